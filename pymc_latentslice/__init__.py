@@ -1,0 +1,17 @@
+"""Latent slice samplers for PyMC: discrete unknowns, black-box likelihoods and separated modes."""
+
+from pymc_latentslice.steps.elliptical import EllipticalLatentSlice
+from pymc_latentslice.steps.latent_slice import LatentSlice
+from pymc_latentslice.steps.registration import register, unregister
+from pymc_latentslice.steps.transitions import latent_slice_transition, walker_transition
+from pymc_latentslice.steps.walker import WalkerDiscrete
+
+__all__ = [
+    "EllipticalLatentSlice",
+    "LatentSlice",
+    "WalkerDiscrete",
+    "latent_slice_transition",
+    "register",
+    "unregister",
+    "walker_transition",
+]

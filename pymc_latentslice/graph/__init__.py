@@ -1,0 +1,1 @@
+"""From a PyMC model to compiled densities, supports and colours. Knows PyTensor."""

@@ -1,0 +1,125 @@
+"""Sorting sites into colours, so that no additive term reads two sites of one colour."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from scipy import sparse
+
+from pymc_latentslice.graph.additive import split
+from pymc_latentslice.graph.dependence import TOO_LARGE, Dependence
+from pymc_latentslice.graph.guards import opaque_depths, resolve_checks
+from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.supports import Support
+from pymc_latentslice.kernels.colours import COUNTS, INTEGER, ONE_HOT, REAL, SITE, Colours
+
+MAX_COLOURS = 2048
+# Evaluating term by term costs about twice as much as evaluating the total.
+LEAST_SAVING = 2
+# The most values that a tuned sweep enumerates: of counts or for a costly density, and of labels.
+FEW_VALUES, FEW_LABELS = 16, 128
+
+
+@dataclass
+class Structure:
+    colours: Colours
+    blame: np.ndarray  # for each site, the op that most coupled it to others
+    entries: Variable | None = None  # the vector that `colours.terms` indexes, then the flag
+    ranks: np.ndarray | None = None  # for each entry, the position of its term in the model
+
+
+def make_sites(graph: ModelGraph, supports: Mapping[str, Support], costly: bool) -> np.recarray:
+    """One site for each element of x, or for each row with a fixed total."""
+    blocks, offset = [], 0
+    for variable in graph.moved:
+        size, support = graph.facts.size(variable), supports.get(variable.name)
+        lengths = np.ones(size, int) if support is None or support.rows is None else support.rows
+        sites = np.zeros(len(lengths), SITE).view(np.recarray)
+        starts = np.cumsum(lengths) - lengths
+        sites.start, sites.length, sites.kind = offset + starts, lengths, REAL
+        if support is not None:
+            sites.least, sites.most = support.least.ravel()[starts], support.most.ravel()[starts]
+            sites.kind = np.where(lengths > 1, COUNTS, INTEGER)
+            if support.one_hot and (lengths > 1).all():
+                sites.kind, sites.most = ONE_HOT, lengths - 1
+            labels = (support.labels or support.one_hot) and not costly
+            few = sites.most - sites.least < (FEW_LABELS if labels else FEW_VALUES)
+            sites.enumerated = few & (sites.kind != COUNTS)
+        blocks.append(sites)
+        offset += size
+    return np.concatenate(blocks, dtype=SITE).view(np.recarray)
+
+
+def one_at_a_time(sites: np.recarray, blame: np.ndarray | str = "") -> Structure:
+    # Children move before their parents: at PyMC's start they sit exactly on their prior mean,
+    # and a scale parameter that saw them there would collapse.
+    order = np.argsort(-sites.start)
+    colours = Colours(sites[order], np.arange(len(sites) + 1), np.zeros(0, np.int64))
+    return Structure(colours, np.broadcast_to(np.asarray(blame, object), len(sites))[order])
+
+
+def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> Structure:
+    if len(sites) < LEAST_SAVING:
+        return one_at_a_time(sites)
+    splits = [split(graph, term.logp) for term in terms]
+    pieces = [(rank, piece) for rank, found in enumerate(splits) for piece in found.pieces]
+    provisos = [proviso for found in splits for proviso in found.provisos]
+    dependence = Dependence(graph, np.repeat(np.arange(len(sites)), sites.length))
+    traced = dependence.trace([piece for _, piece in pieces])
+    read = [
+        (*piece, reads) for piece, reads in zip(pieces, traced, strict=True) if reads is not None
+    ]
+    blame = dependence.blame
+    if not read:
+        return one_at_a_time(sites, blame)
+
+    ranks, outputs, reads = zip(*read, strict=True)
+    if any(opaque_depths(graph, [*outputs, *provisos])):
+        # One site's impossible candidate could not be kept from that op.
+        blame[~dependence.alone] = "a term shared with an op that cannot be analysed"
+        return one_at_a_time(sites, blame)
+
+    readers = sparse.vstack(reads, format="csc")
+    starts, entries = readers.indptr.astype(np.int64), readers.indices.astype(np.int64)
+    kinds = np.where(dependence.alone, -1, 2 * sites.kind + sites.enumerated)
+    colour = _greedy(starts, entries, readers.shape[0], kinds)
+    if (left := colour < 0).any():
+        blame[left & ~dependence.alone] += f", {TOO_LARGE}"
+        colour[left] = colour.max() + 1 + np.arange(left.sum())[::-1]
+    sizes = np.bincount(colour)
+    if len(sites) < LEAST_SAVING * len(sizes):
+        return one_at_a_time(sites, blame)
+
+    sites = sites.copy()
+    sites.first_term, sites.last_term = starts[:-1], starts[1:]
+    by_size = np.argsort(-sizes, kind="stable")  # so that children, the many, move first
+    order = np.argsort(np.argsort(by_size)[colour], kind="stable")
+    colours = Colours(sites[order], np.r_[0, np.cumsum(sizes[by_size])], entries)
+    flag = pt.all([pt.all(proviso) for proviso in provisos])
+    vector = pt.concatenate([out.astype("float64").ravel() for out in (*outputs, flag)])
+    entry_ranks = np.repeat(ranks, [matrix.shape[0] for matrix in reads])
+    return Structure(colours, blame[order], resolve_checks([vector], True)[0], entry_ranks)
+
+
+@numba.njit(cache=True)
+def _greedy(starts: np.ndarray, entries: np.ndarray, count: int, kinds: np.ndarray) -> np.ndarray:
+    """Fill one colour at a time, with sites of one kind. Uncoloured sites get -1."""
+    colours, claimed = np.full(kinds.size, -1), np.full(count, -1)
+    for colour in range(MAX_COLOURS):
+        kind = -1
+        for site in range(kinds.size):
+            if colours[site] >= 0 or kinds[site] < 0 or kind not in (-1, kinds[site]):
+                continue
+            for t in range(starts[site], starts[site + 1]):
+                if claimed[entries[t]] == colour:
+                    break
+            else:
+                colours[site], kind = colour, kinds[site]
+                for t in range(starts[site], starts[site + 1]):
+                    claimed[entries[t]] = colour
+        if kind < 0:
+            break
+    return colours

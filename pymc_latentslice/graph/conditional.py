@@ -1,0 +1,107 @@
+"""One chain's view of a density: the flat arrays, and their exchange with PyMC's points."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from pymc_latentslice.graph.colouring import one_at_a_time
+from pymc_latentslice.graph.density import Density
+from pymc_latentslice.graph.layout import X
+from pymc_latentslice.kernels.colours import SITE
+from pymc_latentslice.kernels.target import (
+    CURRENT,
+    INFINITIES,
+    NANS,
+    WIDE_NANS,
+    compiled_target,
+    log_densities,
+    new_records,
+)
+
+Point = Mapping[str, np.ndarray]
+
+
+class Conditional:
+    """The density of the moved variables, given the data and the latest value of all others."""
+
+    def __init__(self, density: Density, rng: np.random.Generator) -> None:
+        self.density, self.rng = density, rng
+        graph, layout = density.graph, density.layout
+        dtypes = ("float64", "float64", "int64")
+        self.arrays = [np.zeros(n, dtype) for n, dtype in zip(layout.sizes, dtypes, strict=True)]
+        self.x = self.arrays[X]
+        self.tally, self.levels, self.witness = records = new_records(density.size)
+        self.target = compiled_target(*density.for_kernels[0], *self.arrays[1:], rng, *records)
+        colours = density.structure.colours
+        self.colours = colours._replace(sites=np.array(colours.sites, SITE).view(np.recarray))
+
+        self._unknowns, self._moved = [], []
+        for leaf in layout.leaves:
+            view = layout.slots[leaf].view(self.arrays)
+            if leaf in graph.data:
+                view[...] = graph.data[leaf].get_value(borrow=True)
+                continue
+            self._unknowns.append((leaf.name, view, leaf))
+            if leaf in graph.moved:
+                self._moved.append((leaf.name, view, np.dtype(leaf.dtype)))
+        self._seen = {name: b"" for name, _, _ in self._unknowns}
+        self._stale = list(layout.hoisted)
+        cells = [shared.container.storage for shared in graph.data.values()]
+        self._data = [(cell, cell[0]) for cell in cells]
+        self.shifts = len(self._unknowns) > len(self._moved)  # whether other steps change it
+
+    def data_changed(self) -> bool:
+        return bool(self._data) and any(cell[0] is not value for cell, value in self._data)
+
+    def load(self, point: Point) -> None:
+        """Copy in whatever differs from the last point seen."""
+        seen, changed = self._seen, []
+        for name, view, leaf in self._unknowns:
+            value = np.asarray(point[name])
+            if (raw := value.tobytes()) != seen[name]:
+                view[...], seen[name] = value, raw
+                changed.append(leaf)
+        if changed or self._stale:
+            self.levels[CURRENT] = np.nan
+            for hoisted in self.density.layout.hoisted:
+                if hoisted in self._stale or not hoisted.sources.isdisjoint(changed):
+                    values, start = hoisted.program(*self.arrays), 0
+                    for slot in hoisted.slots:
+                        stored = self.arrays[slot.array][slot.span]
+                        stored[:] = values[start : start + stored.size]
+                        start += stored.size
+            self._stale = []
+
+    def store(self, point: Point) -> dict[str, np.ndarray]:
+        """A new point with the moved variables taken from `x`."""
+        result = dict(point)
+        for name, view, dtype in self._moved:
+            result[name] = value = view.astype(dtype)
+            self._seen[name] = value.tobytes()
+        return result
+
+    def uncolour(self) -> None:
+        """Move one site at a time from now on, starting again from the next point loaded."""
+        self.colours = one_at_a_time(self.colours.sites).colours
+        self._seen = dict.fromkeys(self._seen, b"")
+
+    @contextlib.contextmanager
+    def exploring(self) -> Iterator[None]:
+        """Count NaN and +inf as a wide move does: probes go where sound densities overflow."""
+        before, witness = self.tally[[NANS, INFINITIES]], self.witness.copy()
+        yield
+        self.tally[WIDE_NANS] += (self.tally[[NANS, INFINITIES]] - before).sum()
+        self.tally[[NANS, INFINITIES]], self.witness[:] = before, witness
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        return log_densities(self.target, np.ascontiguousarray(points))
+
+    def log_density(self) -> float:
+        """Evaluate afresh at `x`. NaN and +inf come out as -inf."""
+        logp = self.levels[CURRENT] = self.log_densities(self.x[None])[0]
+        return logp
+
+    def spans(self) -> dict[str, slice]:
+        """Where each moved variable lies in `x`."""
+        return {v.name: self.density.layout.slots[v].span for v in self.density.graph.moved}

@@ -1,0 +1,52 @@
+"""Reading a Gaussian prior off the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+
+from pymc_latentslice.graph.internals import has_dims
+from pymc_latentslice.graph.model import ModelGraph
+
+
+class GaussianPrior(NamedTuple):
+    mean: Variable
+    factors: Variable  # lower Cholesky factors, one for each run of elements
+    runs: np.ndarray
+
+
+def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
+    model, variable = graph.model, graph.random_variable(name)
+    op = variable.owner.op
+    core = op.core_op if has_dims(variable) and hasattr(op, "core_op") else op
+    transformed = model.rvs_to_transforms.get(variable) is not None
+    if not isinstance(core, NormalRV | MvNormalRV) or transformed:
+        raise ValueError(
+            f"'{variable.name}' does not have an untransformed Normal or MvNormal prior, "
+            "which EllipticalLatentSlice needs. Use LatentSlice for it."
+        )
+    parameters = model.replace_rvs_by_values(variable.owner.inputs[-2:])
+    if has_dims(variable):
+        batch = variable.type.dims[: variable.type.ndim - core.ndim_supp]
+        cores = op.core_dims[0] if core.ndim_supp else ((), ())
+        parameters = [
+            p.expand_dims([d for d in batch if d not in p.dims]).transpose(*batch, *dims)
+            for p, dims in zip(parameters, cores, strict=True)
+        ]
+    mean, spread = graph.translate(parameters)
+    if graph.moves(mean) or graph.moves(spread):
+        raise ValueError(
+            f"The prior of '{variable.name}' depends on another variable of the same "
+            "EllipticalLatentSlice. Pass blocked=False, or use LatentSlice."
+        )
+    shape = graph.unknowns[name].type.shape
+    if isinstance(core, NormalRV):
+        run, factors = 1, pt.broadcast_to(spread, shape)
+    else:
+        run = shape[-1]
+        factors = pt.broadcast_to(pt.linalg.cholesky(spread), (*shape, run))
+    runs = np.full(graph.facts.size(graph.unknowns[name]) // run, run)
+    mean = pt.broadcast_to(mean, shape)
+    return GaussianPrior(mean.astype("float64").ravel(), factors.astype("float64").ravel(), runs)

@@ -1,0 +1,95 @@
+"""The parts of PyTensor's graph API that are private, or differ between its versions 2 and 3."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph import Apply, Op, Variable, ancestors, clone_replace, rewrite_graph
+from pytensor.tensor import subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.einsum import Einsum
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.sort import ArgSortOp, SortOp
+
+
+def _present(*names: str) -> tuple[type, ...]:
+    return tuple(getattr(subtensor, name) for name in names if hasattr(subtensor, name))
+
+
+GATHERS = _present("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+SCATTERS = _present("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+# Ops that only package a graph. Others of their kind stay whole, for their stable implementations.
+PACKAGES = (OpFromGraph, Einsum)
+
+
+def index_inputs(node: Apply) -> list[Variable]:
+    return list(node.inputs[2:] if isinstance(node.op, SCATTERS) else node.inputs[1:])
+
+
+def numpy_index(node: Apply, operands: Sequence[Any]) -> tuple[Any, ...]:
+    """The index of a gather or scatter, with `operands` standing for its `index_inputs`."""
+    layout = getattr(node.op, "idx_list", None)
+    if not layout or type(node.op).__name__.endswith("1"):
+        return tuple(operands)
+    return tuple(subtensor.indices_from_subtensor(list(operands), layout))
+
+
+def axis_of(node: Apply) -> Any:
+    """The axis that an op works along: a number, a tuple, None for all, or a variable."""
+    if isinstance(node.op, SortOp | ArgSortOp) and len(node.inputs) == 2:
+        return node.inputs[1]
+    return node.op.axis if hasattr(node.op, "axis") else node.inputs[0]
+
+
+def joined(node: Apply) -> list[Variable]:
+    """The tensors that a Join joins."""
+    return list(node.inputs if hasattr(node.op, "axis") else node.inputs[1:])
+
+
+def infer_shape(node: Apply, input_shapes: list[Any]) -> list[Any]:
+    if len(inspect.signature(node.op.infer_shape).parameters) == 3:
+        return node.op.infer_shape(None, node, input_shapes)
+    return node.op.infer_shape(node, input_shapes)
+
+
+def expand(node: Apply) -> list[Variable]:
+    """The inner graph of an OpFromGraph, applied to the node's inputs."""
+    graph = node.op.fgraph
+    graph = graph.unfreeze() if hasattr(graph, "unfreeze") else graph
+    return clone_replace(list(graph.outputs), dict(zip(graph.inputs, node.inputs, strict=True)))
+
+
+def core_op(op: Op) -> Any:
+    if isinstance(op, Blockwise):
+        return op.core_op
+    return op.scalar_op if isinstance(op, Elemwise) else op
+
+
+def is_foreign(op: Op) -> bool:
+    """Whether the op runs a user's code."""
+    core = core_op(op)
+    package = type(core).__module__.partition(".")[0]
+    return isinstance(core, FromFunctionOp) or package not in ("pytensor", "pymc", "pymc_extras")
+
+
+def has_dims(variable: Variable) -> bool:
+    return hasattr(variable.type, "dims")
+
+
+def with_dims(tensor: Variable, like: Variable) -> Variable:
+    """`tensor` as a stand-in for `like`, which may be a `pymc.dims` variable."""
+    if not has_dims(like):
+        return tensor
+    from pytensor.xtensor.basic import xtensor_from_tensor  # importing it warns in PyTensor 2
+
+    return xtensor_from_tensor(tensor, dims=like.type.dims)
+
+
+def without_dims(outputs: list[Variable]) -> list[Variable]:
+    """The same graph in plain tensor ops."""
+    if not any(map(has_dims, ancestors(outputs))):
+        return outputs
+    plain = clone_replace([out.values if has_dims(out) else out for out in outputs])
+    return list(rewrite_graph(plain, include=("lower_xtensor",), clone=False))

@@ -1,0 +1,119 @@
+"""A model's log density as a plain PyTensor graph with fixed shapes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import Apply, Variable, graph_inputs
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot
+from scipy import sparse
+
+from pymc_latentslice.graph import internals
+from pymc_latentslice.graph.facts import Facts, rebuild
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    logp: Variable
+    is_prior: bool
+
+
+class ModelGraph:
+    """Expressions of a model in terms of placeholders for its value variables and its data."""
+
+    def __init__(
+        self, model: pm.Model, moved: Sequence[Variable], point: Mapping[str, np.ndarray]
+    ) -> None:
+        self.model = model
+        self.facts = Facts()
+        self.data: dict[Variable, SharedVariable] = {}
+        self._stand_ins: dict[Variable, Variable] = {}
+        self.unknowns = {
+            value.name: self._placeholder(value, np.shape(point[value.name]))
+            for value in model.value_vars
+        }
+        self.moved = [self.unknowns[value.name] for value in moved]
+        self._moved = frozenset(self.moved)
+
+    def moves(self, variable: Variable) -> bool:
+        """Whether `variable` depends on what this step samples."""
+        return not self._moved.isdisjoint(self.facts.leaves(variable))
+
+    def moving_nodes(self, outputs: Sequence[Variable]) -> list[Apply]:
+        return [node for node in toposort(outputs) if self.moves(node.outputs[0])]
+
+    def random_variable(self, name: str) -> Variable:
+        value = next(value for value in self.model.value_vars if value.name == name)
+        return self.model.values_to_rvs[value]
+
+    def translate(self, expressions: Sequence[Variable]) -> list[Variable]:
+        for leaf in graph_inputs(expressions):
+            is_data = isinstance(leaf, SharedVariable) and hasattr(leaf.type, "shape")
+            if is_data and leaf not in self._stand_ins:
+                self._adopt(leaf)
+        lowered = internals.without_dims(rebuild(expressions, replace=self._stand_ins))
+        return rebuild(lowered, self._simplify)
+
+    def terms(self, without: Sequence[Variable] = ()) -> list[Term]:
+        """The terms that involve the moved variables, less the priors of the RVs `without`."""
+        model = self.model
+        sources = [v for v in (*model.basic_RVs, *model.potentials) if v not in without]
+        logps = self.translate(model.logp(sources, sum=False)) if sources else []
+        terms = [
+            Term(source.name, logp, source in model.free_RVs)
+            for source, logp in zip(sources, logps, strict=True)
+            if self.moves(logp)
+        ]
+        inputs = {*self.unknowns.values(), *self.data}
+        for term in terms:
+            if not self.facts.leaves(term.logp) <= inputs:
+                raise ValueError(
+                    f"The log density of '{term.name}' is random, as with a minibatch or a "
+                    "simulator. A slice sampler needs the same value each time it asks."
+                )
+        return terms
+
+    def _placeholder(self, source: Variable, shape: tuple[int, ...]) -> Variable:
+        placeholder = pt.tensor(source.name, dtype=source.dtype, shape=shape)
+        self._stand_ins[source] = internals.with_dims(placeholder, like=source)
+        return placeholder
+
+    def _adopt(self, shared: SharedVariable) -> None:
+        value = shared.get_value()
+        if sparse.issparse(value):
+            placeholder = self._stand_ins[shared] = shared.type.make_constant(value)
+            self.facts.consulted.add(placeholder)
+        else:
+            placeholder = self._placeholder(shared, value.shape)
+        self.facts.data[placeholder], self.data[placeholder] = value, shared
+
+    def _simplify(self, node: Apply) -> list[Variable] | None:
+        if type(node.op) in internals.PACKAGES:
+            return rebuild(internals.expand(node), self._simplify)
+        is_product = isinstance(node.op, Blockwise) and isinstance(node.op.core_op, Dot)
+        if is_product and node.outputs[0].ndim == 2:
+            return [node.op.core_op(*node.inputs)]
+        if isinstance(node.op, Elemwise):
+            return self._pin_shapes(node)
+        return self.facts.fold_shape(node)
+
+    def _pin_shapes(self, node: Apply) -> list[Variable] | None:
+        """Give an operand of unknown shape, as from a user's Op, the one its siblings demand."""
+        shapes = [self.facts.shape(operand) for operand in node.inputs]
+        fixed = [shape for shape in shapes if shape is not None]
+        if not fixed or len(fixed) == len(shapes):
+            return None
+        demanded, inputs = np.broadcast_shapes(*fixed), list(node.inputs)
+        for i, operand in enumerate(inputs):
+            pairs = zip(operand.type.shape, demanded, strict=True)
+            lengths = [own or (n if n > 1 else None) for own, n in pairs]
+            if shapes[i] is None and None not in lengths:
+                inputs[i] = pt.specify_shape(operand, lengths)
+        return node.clone_with_new_inputs(inputs).outputs

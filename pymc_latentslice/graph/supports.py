@@ -1,0 +1,122 @@
+"""Bounds on integer variables that hold whatever the other unknowns are.
+
+They need not be tight: inside them the prior's -inf rules values out.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.discrete import DiscreteUniformRV, DiscreteWeibullRV
+from pymc.distributions.distribution import DiracDeltaRV, PartialObservedRV
+from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.distributions.multivariate import DirichletMultinomialRV
+from pymc.distributions.truncated import TruncatedRV
+from pytensor.graph import Variable
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random import basic as rv
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_latentslice.graph.facts import Facts
+from pymc_latentslice.graph.model import ModelGraph
+
+# Integers are held in float64, which is exact up to this size.
+LARGEST_INTEGER = 2.0**53 - 1
+
+
+@dataclass(frozen=True)
+class Support:
+    least: Any = -np.inf
+    most: Any = np.inf
+    labels: bool = False  # whether neighbouring values may be unrelated
+    rows: np.ndarray | None = None  # the lengths of runs of elements that keep their total
+    one_hot: bool = False
+
+    def outermost(self) -> "Support":
+        """The same bounds for every element."""
+        least, most = np.min(self.least, initial=np.inf), np.max(self.most, initial=-np.inf)
+        return Support(least, most, self.labels)
+
+    def __str__(self) -> str:
+        if self.rows is not None:
+            return "one-hot rows" if self.one_hot else "rows with fixed totals"
+        outer = self.outermost()
+        least = f"{outer.least:.0f}" if outer.least > -LARGEST_INTEGER else "-inf"
+        most = f"{outer.most:.0f}" if outer.most < LARGEST_INTEGER else "inf"
+        return f"{least}..{most}"
+
+
+def support_of(graph: ModelGraph, name: str) -> Support:
+    """The support of an integer value variable, with bounds in the variable's shape."""
+    value = graph.unknowns[name]
+    (draw,) = graph.translate([graph.random_variable(name)])
+    support = _support(draw, graph.facts)
+    limits: Any = np.iinfo(value.dtype) if value.dtype != "bool" else None
+    least, most = (limits.min, limits.max) if limits else (0, 1)
+    least, most = max(least, -LARGEST_INTEGER), min(most, LARGEST_INTEGER)
+    return replace(
+        support,
+        least=np.broadcast_to(np.ceil(np.maximum(support.least, least)), value.type.shape),
+        most=np.broadcast_to(np.floor(np.minimum(support.most, most)), value.type.shape),
+    )
+
+
+def _support(draw: Variable, facts: Facts) -> Support:
+    def bound(parameter: Variable, otherwise: float) -> Any:
+        return np.asarray(facts.value(parameter), float) if facts.known(parameter) else otherwise
+
+    def categories(p: Variable) -> Support:
+        shape = facts.shape(p)
+        return Support(0, shape[-1] - 1, labels=True) if shape else Support(0)
+
+    node = draw.owner
+    op, inputs = node.op, node.inputs
+    if isinstance(op, SpecifyShape):
+        return _support(inputs[0], facts)
+    if isinstance(op, DimShuffle):
+        return _support(inputs[0], facts).outermost()
+    if isinstance(op, rv.BernoulliRV):
+        return Support(0, 1)
+    if isinstance(op, rv.CategoricalRV):
+        return categories(inputs[-1])
+    if type(op).__name__ == "DiscreteMarkovChainRV":  # from pymc-extras, which is optional
+        return categories(inputs[0])
+    if isinstance(op, rv.PoissonRV | rv.NegBinomialRV | DiscreteWeibullRV):
+        return Support(0)
+    if isinstance(op, rv.GeometricRV):
+        return Support(1)
+    if isinstance(op, rv.BinomialRV | rv.BetaBinomialRV):
+        return Support(0, bound(op.dist_params(node)[0], np.inf))
+    if isinstance(op, rv.HyperGeometricRV):
+        return Support(0, bound(inputs[-1], np.inf))
+    if isinstance(op, DiscreteUniformRV):
+        return Support(bound(inputs[-2], -np.inf), bound(inputs[-1], np.inf), labels=True)
+    if isinstance(op, DiracDeltaRV):
+        return Support(bound(inputs[-1], -np.inf), bound(inputs[-1], np.inf))
+    if isinstance(op, TruncatedRV | CensoredRV):
+        lower, upper = bound(inputs[-2], np.nan), bound(inputs[-1], np.nan)
+        if isinstance(op, CensoredRV):
+            return Support(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+        base = _support(op.base_rv_op.make_node(*inputs[:-2]).default_output(), facts)
+        return Support(np.fmax(base.least, lower), np.fmin(base.most, upper), base.labels)
+    if isinstance(op, _BaseMixtureRV):
+        return _union([_support(part, facts) for part in inputs[2:]])
+    if isinstance(op, rv.MultinomialRV | DirichletMultinomialRV):
+        total = np.asarray(bound(op.dist_params(node)[0], np.inf))
+        *batch, length = facts.dims(draw)
+        rows = np.full(int(np.prod(batch)), length)
+        return Support(0, total[..., None], rows=rows, one_hot=bool((total == 1).all()))
+    if isinstance(op, PartialObservedRV):
+        whole = _support(inputs[0], facts)
+        if whole.rows is None:
+            return whole.outermost()
+        missing = np.broadcast_to(facts.value(inputs[1]), facts.dims(inputs[0])).sum(-1).ravel()
+        return replace(whole.outermost(), rows=missing[missing > 0])
+    return Support()
+
+
+def _union(parts: list[Support]) -> Support:
+    outer = [part.outermost() for part in parts]
+    least, most = min(part.least for part in outer), max(part.most for part in outer)
+    return Support(least, most, any(part.labels for part in outer))

@@ -1,0 +1,144 @@
+"""The moves of the self-tuned continuous sampler, and the draw that mixes them."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+from pymc_latentslice.kernels.colours import Colours, shrink_together
+from pymc_latentslice.kernels.ellipse import Student, fitted_transition
+from pymc_latentslice.kernels.line import arm, follow, line_transition
+from pymc_latentslice.kernels.target import (
+    EVALUATIONS,
+    INFINITIES,
+    NANS,
+    PRIOR_CEILING,
+    PRIOR_FLOOR,
+    WIDE_NANS,
+    Target,
+    copy_into,
+    log_prior,
+)
+
+MOVES = ("ellipse", "axes", "elements", "wide")
+ELLIPSE, AXES, ELEMENTS, WIDE = range(len(MOVES))
+
+# A wide move shows a user's Op only points whose log prior lies in a window of this length.
+PRIOR_WINDOW = 40.0
+GOLDEN = (5**0.5 - 1) / 2
+
+
+class Scales(NamedTuple):
+    """The typical jump of each move, which sets the width of its windows."""
+
+    angle: np.ndarray
+    axes: np.ndarray
+    elements: np.ndarray
+    reach: float  # the largest factor by which a wide move stretches a window
+
+
+class Log(NamedTuple):
+    """What each move did in the latest draw of warm-up, the first time that it was made."""
+
+    ends: np.ndarray  # (move, before or after, element)
+    evaluations: np.ndarray  # -1 if it was not made
+
+
+@register_jitable
+def move_colour(
+    target: Target,
+    x: np.ndarray,
+    colours: Colours,
+    c: int,
+    scales: np.ndarray,
+    stretch: float,
+    gain: float,
+) -> None:
+    """A latent slice transition for each element of colour `c`."""
+    colour = colours.sites[colours.starts[c] : colours.starts[c + 1]]
+    for site in colour:
+        site.element, site.value, site.active = site.start, x[site.start], True
+        site.lower = site.value - arm(target, stretch * scales[site.start])
+        site.upper = site.value + arm(target, stretch * scales[site.start])
+    shrink_together(target, x, colour, colours.terms)
+    for site in colour:
+        scales[site.start] = follow(scales[site.start], site.value - site.origin, gain)
+
+
+@register_jitable
+def wide_move(
+    target: Target, x: np.ndarray, colours: Colours, axes: np.ndarray, scales: Scales
+) -> None:
+    """One very wide window: for a colour, along an axis, or in a random direction."""
+    rng, tally, levels = target.rng, target.tally, target.levels
+    nans, infinities = tally[NANS], tally[INFINITIES]
+    if target.screened:
+        # One more latent window, uniform about the log prior. It spares a solver absurd inputs.
+        levels[PRIOR_FLOOR] = log_prior(target, x) - PRIOR_WINDOW * rng.random()
+        levels[PRIOR_CEILING] = levels[PRIOR_FLOOR] + PRIOR_WINDOW
+
+    stretch, choice = 3 * (scales.reach / 3) ** rng.random(), rng.random()
+    if choice < 0.5 or len(axes) == 0:
+        c = int(rng.random() * (len(colours.starts) - 1))
+        move_colour(target, x, colours, c, scales.elements, stretch, 0.0)
+    elif choice < 0.75:
+        i = int(rng.random() * len(axes))
+        line_transition(target, x, axes[i], stretch * scales.axes[i])
+    else:
+        direction = np.empty(x.size)
+        for j in range(x.size):
+            direction[j] = scales.elements[j] * rng.standard_normal()
+        line_transition(target, x, direction, stretch)
+
+    levels[PRIOR_FLOOR], levels[PRIOR_CEILING] = -np.inf, np.inf
+    # So far out, sound densities overflow. That is counted, but is no cause for alarm.
+    tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
+    tally[NANS], tally[INFINITIES] = nans, infinities
+
+
+@numba.njit(cache=True)
+def mixed_draw(
+    target: Target,
+    x: np.ndarray,
+    colours: Colours,
+    fit: Student,
+    scales: Scales,
+    shares: np.ndarray,
+    transitions: int,
+    gain: float,
+    log: Log,
+) -> None:
+    """Make `transitions` moves, each kind with its share. Their order never depends on `x`."""
+    for move in range(len(MOVES)):
+        log.evaluations[move] = -1
+    position = target.rng.random()
+    for _ in range(transitions):
+        # Golden-ratio steps interleave the moves evenly, where independent picks would clump.
+        position = (position + GOLDEN) % 1.0
+        move, edge = 0, shares[0]
+        while position >= edge and move < WIDE:
+            move += 1
+            edge += shares[move]
+
+        logged = gain > 0 and log.evaluations[move] < 0
+        if logged:
+            copy_into(log.ends[move, 0], x)
+        evaluations = target.tally[EVALUATIONS]
+
+        if move == ELLIPSE:
+            angle = fitted_transition(target, x, fit, scales.angle[0])
+            scales.angle[0] = follow(scales.angle[0], angle, gain)
+        elif move == AXES:
+            for i in range(len(fit.axes)):
+                jump = line_transition(target, x, fit.axes[i], scales.axes[i])
+                scales.axes[i] = follow(scales.axes[i], jump, gain)
+        elif move == ELEMENTS:
+            for c in range(len(colours.starts) - 1):
+                move_colour(target, x, colours, c, scales.elements, 1.0, gain)
+        else:
+            wide_move(target, x, colours, fit.axes, scales)
+
+        if logged:
+            copy_into(log.ends[move, 1], x)
+            log.evaluations[move] = target.tally[EVALUATIONS] - evaluations

@@ -1,0 +1,64 @@
+"""Checking what users pass to a step."""
+
+import math
+import numbers
+from typing import Any
+
+import pymc as pm
+from pytensor.graph import Variable
+
+
+def is_discrete(variable: Variable) -> bool:
+    return not variable.dtype.startswith("float")
+
+
+def value_variables(step: str, variables: Any, model: pm.Model, discrete: bool) -> list[Variable]:
+    """The value variables of `variables`, or by default all of the right kind."""
+    kind, other_kind, other_step = (
+        ("discrete", "continuous", "LatentSlice")
+        if discrete
+        else ("continuous", "discrete", "WalkerDiscrete")
+    )
+    if variables is None:
+        variables = [value for value in model.value_vars if is_discrete(value) == discrete]
+    values: dict[Variable, None] = {}
+    for variable in as_list(variables):
+        if not isinstance(variable, Variable):
+            raise TypeError(f"{step} takes variables of the model, but got {variable!r}.")
+        if variable in model.observed_RVs:
+            raise ValueError(f"{step} cannot sample '{variable.name}', which is observed.")
+        value = model.rvs_to_values.get(variable, variable)
+        if value not in model.value_vars:
+            imputed = f"{variable.name}_unobserved"
+            hint = f" Its missing values are '{imputed}'." if imputed in model.named_vars else ""
+            raise ValueError(f"'{variable}' is not a free variable of this model.{hint}")
+        if is_discrete(value) != discrete:
+            name = model.values_to_rvs[value].name
+            raise ValueError(
+                f"{step} samples {kind} variables, but '{name}' is {other_kind}. "
+                f"Use {other_step} for it."
+            )
+        values[value] = None
+    if not values:
+        raise ValueError(f"{step} has no {kind} free variables to sample.")
+    return list(values)
+
+
+def as_list(variables: Any) -> list[Any]:
+    return list(variables) if isinstance(variables, list | tuple) else [variables]
+
+
+def positive_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but got {value!r}.")
+    if not 0 < float(value) < math.inf or math.isinf(1 / float(value)):
+        raise ValueError(f"{name} must be positive and finite, but got {value!r}.")
+    return float(value)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, but got {value!r}.")
+    if not least <= int(value) < 2**53:
+        raise ValueError(f"{name} must be at least {least} and below 2**53, but got {value!r}.")
+    return int(value)

@@ -1,0 +1,116 @@
+"""Finding out what went wrong, and saying so in the user's terms."""
+
+from collections.abc import Callable
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_latentslice.graph.conditional import Conditional, Point
+from pymc_latentslice.kernels.target import INFINITIES, NANS
+from pymc_latentslice.steps.rescue import rescue, search_limit
+
+# Beyond this, a log or logit transform may round to the edge of the support, even in float32.
+SATURATED = 15.0
+
+
+def names(chain: Conditional) -> str:
+    graph = chain.density.graph
+    return ", ".join(f"'{graph.random_variable(name).name}'" for name in chain.spans())
+
+
+def enter(chain: Conditional, point: Point) -> Callable[[], str] | None:
+    """Load a chain's start. If it is impossible and stays so, return what writes the error."""
+    for name, support in chain.density.supports.items():
+        outside = (point[name] < support.least) | (point[name] > support.most)
+        if name not in chain.spans() and outside.any():
+            return f"'{name}' starts outside its support, {support}. Set its initval.".format
+    chain.load(point)
+    discrete = chain.density.supports.keys() >= chain.spans().keys()
+    if discrete:
+        for name, span in chain.spans().items():
+            support = chain.density.supports[name]
+            chain.x[span] = np.clip(chain.x[span], support.least.ravel(), support.most.ravel())
+    if np.isfinite(chain.x).all() and chain.log_density() > -np.inf:
+        return None
+    start, searched = chain.x.copy(), discrete and not chain.tally[INFINITIES]
+    chain.tally[NANS] = 0
+    with chain.exploring():
+        if searched and rescue(chain):
+            return None
+
+    def explain() -> str:
+        limit = search_limit(chain.density)
+        search = f" A search of up to {limit:,} evaluations found no possible value." * searched
+        return (
+            f"Cannot start sampling {names(chain)}: {_culprits(chain, start)} at the initial point."
+            f"{search} Give a possible starting value with initval= or pm.sample(initvals=...)."
+        )
+
+    return explain
+
+
+def _culprits(chain: Conditional, x: np.ndarray) -> str:
+    found = chain.density.inspector(fast=False)(x, *chain.arrays[1:])
+    with np.errstate(invalid="ignore"):
+        sums = {name: entries.sum() for name, entries in found.items()}
+    bad = [
+        f"the log density of '{name}' is {'NaN' if np.isnan(total) else f'{total:+}'}"
+        for name, total in sums.items()
+        if not np.isfinite(total)
+    ]
+    return " and ".join(bad) or "a value or the log density is not finite"
+
+
+def refuse_infinity(chain: Conditional) -> None:
+    """Raise for a density of +inf, unless a transform merely rounded onto its pole."""
+    graph = chain.density.graph
+    for name, span in chain.spans().items():
+        transform = graph.model.rvs_to_transforms.get(graph.random_variable(name))
+        if transform is not None and np.abs(chain.witness[span]).max(initial=0) > SATURATED:
+            return
+    raise SamplingError(
+        f"While sampling {names(chain)}, {_culprits(chain, chain.witness)} at "
+        f"{np.array2string(chain.witness, threshold=10)}. A density of +inf cannot be sampled."
+    )
+
+
+def stayed_put(chain: Conditional) -> str:
+    return (
+        f"A window for {names(chain)} shrank to nothing, so that transition stayed put. If the "
+        "failures in sample_stats are frequent, the density may be a spike, or may not give the "
+        "same value twice."
+    )
+
+
+def met_nan(chain: Conditional) -> str:
+    return (
+        f"The log density was NaN, or an index was out of range, at some values of {names(chain)}. "
+        "They are treated as impossible, and counted in sample_stats."
+    )
+
+
+def uncoloured(chain: Conditional) -> str:
+    return (
+        f"A value of {names(chain)} gave a nested distribution an invalid parameter, which ties "
+        "all its elements together. This chain now moves one element at a time, which is slower."
+    )
+
+
+def improper(chain: Conditional) -> str:
+    return f"Some of {names(chain)} drifted to an enormous size. The posterior may be improper."
+
+
+def stuck(variables: list[str]) -> str:
+    listed = ", ".join(f"'{name}'" for name in variables)
+    return (
+        f"{listed} is stuck: hard constraints rule out every change to one element, so its draws "
+        "may not explore the posterior. If elements are tied by a total, use a Multinomial; if "
+        "one determines another, make that one a Deterministic."
+    )
+
+
+def broken_prior(chain: Conditional) -> str:
+    return (
+        f"The Gaussian prior of {names(chain)} has a mean that is not finite, or a covariance that "
+        "is not positive definite. Adding a small jitter to its diagonal often helps."
+    )

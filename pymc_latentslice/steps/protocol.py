@@ -1,0 +1,69 @@
+"""PyMC's protocol for a sampler, in all supported versions: chains, state, stats, progress bar."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from rich.progress import TextColumn
+from rich.table import Column
+
+COUNTS = ("evaluations", "failures", "nans", "transitions")
+
+
+@dataclass_state
+class State(StepMethodState):
+    tune: bool
+    learned: dict[str, Any]
+
+
+class ProtocolStep(BlockedStep):
+    """Subclasses give a `name`, which prefixes their stats, and a `label` for the progress bar."""
+
+    name: ClassVar[str]
+    label: ClassVar[str]
+    stat_names: ClassVar[list[str]]
+    _state_class = State
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            cls.stat_names = [f"{cls.name}_{count}" for count in COUNTS]
+            cls.stats_dtypes_shapes = {
+                **{stat: (np.int64, []) for stat in cls.stat_names},
+                "warning": (SamplerWarning, None),
+            }
+
+    @abstractmethod
+    def reset_tuning(self) -> None:
+        """Forget everything about the previous chain."""
+
+    def set_rng(self, rng: Any) -> None:
+        """The start of a chain, before PyMC 6.3."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """The start of a chain. The lengths go unused, so that all versions tune alike."""
+        self.set_rng(rng)
+
+    @classmethod
+    def _progressbar_config(cls, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+        headers = dict(zip(cls.stat_names, ("evals", "fails"), strict=False))
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]}}", table_column=Column(f"{cls.label} {h}", ratio=1))
+            for stat, h in headers.items()
+        ]
+        return columns, {stat: [0] * n_chains for stat in headers}
+
+    @classmethod
+    def _make_progressbar_update_functions(cls) -> tuple[Any, ...]:
+        evaluations, failures = cls.stat_names[:2]
+
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            failed = stats[failures]
+            return {evaluations: stats[evaluations], failures: failed, "failing": failed > 0}
+
+        return (update,)

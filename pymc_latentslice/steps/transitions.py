@@ -1,0 +1,122 @@
+"""Single transitions on a plain Python log density, for samplers written by hand."""
+
+import math
+import warnings
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_latentslice.kernels import box, walker
+from pymc_latentslice.kernels.colours import INTEGER
+from pymc_latentslice.kernels.target import (
+    FAILURES,
+    INFINITIES,
+    Target,
+    current_log_density,
+    python_target,
+)
+from pymc_latentslice.steps.arguments import positive_number, whole_number
+
+
+def walker_transition(
+    logp: Callable[[int], float],
+    x: int,
+    k: int,
+    *,
+    lower: int | None = None,
+    upper: int | None = None,
+    rng: np.random.Generator | None = None,
+) -> int:
+    """Make one transition of Walker's kernel (equation 2 of the paper).
+
+    Parameters
+    ----------
+    logp : callable
+        The unnormalised log probability of an integer. It is called at most `k` times.
+    x : int
+        The current value.
+    k : int
+        The window's length, at least 2. The new value is less than `k` away.
+    lower, upper : int, optional
+        The ends of the support, inclusive. `logp` is never called beyond them.
+    rng : numpy.random.Generator, optional
+        Pass the same generator to every call.
+
+    Returns
+    -------
+    int
+        The new value.
+    """
+    x, k = whole_number("x", x, -(2**53)), whole_number("k", k, 2)
+    least = -math.inf if lower is None else whole_number("lower", lower, -(2**53))
+    most = math.inf if upper is None else whole_number("upper", upper, -(2**53))
+    if not least <= x <= most:
+        raise ValueError(f"x={x} is outside the support, {least}..{most}.")
+    if min(k, most - least) > walker.MAX_WINDOW:
+        raise ValueError(f"k={k} would enumerate over {walker.MAX_WINDOW:,} values.")
+    state = np.array([float(x)])
+    target = _start(lambda value: logp(int(value[0])), state, "x", rng)
+    site = SimpleNamespace(kind=INTEGER, start=0, length=1, least=least, most=most)
+    colour: Any = [site]
+    walker.select(target, state, site, 0)
+    walker.walker_transition(target, state, colour, np.empty(0), k)
+    _refuse_infinity(target)
+    return int(state[0])
+
+
+def latent_slice_transition(
+    logp: Callable[[Any], float],
+    y: ArrayLike,
+    s: ArrayLike | None,
+    rate: float,
+    *,
+    rng: np.random.Generator | None = None,
+) -> tuple[Any, Any]:
+    """Make one transition of the latent slice sampler (section 5 of the paper).
+
+    Parameters
+    ----------
+    logp : callable
+        The unnormalised log density of a value with the shape of `y`.
+    y : float or array
+        The current value.
+    s : float, array or None
+        The widths that the previous call returned. None draws them from their prior.
+    rate : float
+        The paper's lambda: the widths have mean ``2 / rate``.
+    rng : numpy.random.Generator, optional
+        Pass the same generator to every call.
+
+    Returns
+    -------
+    y, s : float or array
+        The new value and widths. The arguments are left unchanged.
+    """
+    rate, shape = positive_number("rate", rate), np.shape(y)
+    state = np.array(y, dtype=float).ravel()
+    target = _start(lambda value: logp(value.reshape(shape)[()]), state, "y", rng)
+    if s is None:
+        s = target.rng.gamma(2, 1 / rate, shape)
+    widths = np.broadcast_to(s, shape).astype(float).ravel()
+    if not ((widths > 0) & (widths < np.inf)).all():
+        raise ValueError(f"s must be positive and finite, but got {s!r}.")
+    box.box_transition(target, state, widths, rate)
+    _refuse_infinity(target)
+    if target.tally[FAILURES]:
+        warnings.warn("The window for y shrank to nothing, so it stayed put.", stacklevel=2)
+    return state.reshape(shape)[()], widths.reshape(shape)[()]
+
+
+def _start(logp: Callable[[np.ndarray], float], state: np.ndarray, name: str, rng: Any) -> Target:
+    target = python_target(logp, state.size, np.random.default_rng(rng))
+    if current_log_density(target, state) == -np.inf:
+        raise ValueError(f"The log density is not finite at the current value, {name}={state}.")
+    return target
+
+
+def _refuse_infinity(target: Target) -> None:
+    if target.tally[INFINITIES]:
+        raise ValueError(f"The log density is +inf at {target.witness}.")

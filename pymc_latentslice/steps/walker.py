@@ -1,0 +1,121 @@
+"""The step for integers and categories."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import Competence
+
+from pymc_latentslice.graph.conditional import Conditional, Point
+from pymc_latentslice.graph.density import Density
+from pymc_latentslice.graph.dependence import TOO_LARGE
+from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.kernels.colours import COUNTS
+from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
+from pymc_latentslice.steps import diagnosis
+from pymc_latentslice.steps.arguments import is_discrete, whole_number
+from pymc_latentslice.steps.base import bind
+from pymc_latentslice.steps.describe import fallback, sites_of
+from pymc_latentslice.steps.repeated import RepeatedStep
+from pymc_latentslice.steps.stuck import stuck_variables
+
+MANY_SITES = 1000
+REACH, UNTUNED_REACH = 300.0, 1e6
+DRAWS_BEFORE_REVIEW = 50
+
+
+class WalkerDiscrete(RepeatedStep):
+    """Walker's sampler for integer and categorical variables, with no proposal to choose.
+
+    Elements that the model's graph proves conditionally independent move at once. By default a
+    small support is enumerated, and a large one is sliced at a cost logarithmic in its width.
+
+    Parameters
+    ----------
+    vars : variable or list of variables, optional
+        By default, all discrete free variables.
+    k : int, optional
+        The paper's window length, at least 2. Giving it selects equation 2, with no tuning.
+    transitions : int, optional
+        Sweeps over all elements per draw. By default 1 if `k` is given, otherwise chosen in
+        warm-up.
+    model, rng, initial_point, blocked : optional
+        As for PyMC's own steps.
+    compile_kwargs : dict, optional
+        Passed to ``pytensor.function``. The default mode is ``"NUMBA"``.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(step=WalkerDiscrete())  # PyMC gives the rest to NUTS
+    """
+
+    name = "walker_discrete"
+    label = "Walker"
+    discrete = True
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        k: int | None = None,
+        transitions: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._k = 0 if k is None else whole_number("k", k, 2)
+        self._published = k is not None
+        super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs)
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.IDEAL if is_discrete(var) else Competence.INCOMPATIBLE
+
+    def _compile(self, graph: ModelGraph) -> Density:
+        density = Density(graph, graph.terms(), self._compile_kwargs, structured=True)
+        for name in (value.name for value in graph.moved):
+            support, reason = density.supports[name], fallback(density, name)
+            if min(self._k, (support.most - support.least).max(initial=0)) > MAX_WINDOW:
+                raise ValueError(
+                    f"k={self._k} would enumerate over {MAX_WINDOW:,} values of '{name}' in each "
+                    "transition. Leave k out, and wide windows cost only their logarithm."
+                )
+            alone = sites_of(density, name)[2].sum()
+            if alone >= MANY_SITES or TOO_LARGE in reason:
+                warnings.warn(
+                    f"WalkerDiscrete falls back to one element at a time for {alone:,} elements "
+                    f"of '{name}', which is slow. The cause: {reason}.",
+                    stacklevel=4,
+                )
+        return density
+
+    def _begin(self, chain: Conditional) -> dict[str, Any]:
+        scales, sites = np.ones(chain.x.size), chain.colours.sites
+        narrow = sites[sites.most - sites.least < MAX_WINDOW]
+        scales[narrow.start] = (narrow.most - narrow.least) / 4
+        return {"repeats": self._new_repeats(), "scales": scales, "draws": 0}
+
+    def _bind(self, chain: Conditional) -> tuple[Callable[[], None], int]:
+        repeats, scales = self._learned["repeats"], self._learned["scales"]
+        reach = REACH if self.tune or repeats.count else UNTUNED_REACH
+        settings = self._k, scales, reach, self._gain(), repeats.transitions
+        return bind(integer_draw, chain.target, chain.x, chain.colours, *settings), settings[-1]
+
+    def _review(self, chain: Conditional) -> str | None:
+        self._learned["draws"] += 1
+        if self._learned["draws"] + self._learned["repeats"].count < DRAWS_BEFORE_REVIEW:
+            return None
+        stuck = stuck_variables(chain)
+        return diagnosis.stuck(stuck) if stuck else ""
+
+    def _kernel_name(self, sites: np.recarray) -> str:
+        pairs = " on pairs" if (sites.kind == COUNTS).any() else ""
+        if self._k:
+            return f"published, k={self._k}{pairs}"
+        kernels = {"enumerated" if few else f"integer slice{pairs}" for few in sites.enumerated}
+        return ", ".join(sorted(kernels))

@@ -1,0 +1,1 @@
+"""Warm-up: location, covariance, choice of moves and work per draw. Knows arrays."""

@@ -1,0 +1,24 @@
+"""How much work a draw may do."""
+
+from typing import NamedTuple
+
+# In the nominal nanoseconds of a density's cost: about what PyMC spends on recording a draw, and
+# the most that a draw spends on a cheap density.
+FREE_WORK, MOST_WORK = 8e3, 1e6
+# About what pm.Slice spends on one element.
+EVALUATIONS_PER_ELEMENT = 8
+
+
+class Budget(NamedTuple):
+    """Limits on the evaluations in one draw."""
+
+    least: float
+    most: float
+
+    @classmethod
+    def of(cls, cost: float, size: int, colours: int) -> "Budget":
+        most = EVALUATIONS_PER_ELEMENT * max(colours, min(size, 64))
+        return cls(FREE_WORK / cost, max(most, MOST_WORK / cost))
+
+    def clip(self, evaluations: float) -> float:
+        return min(max(evaluations, self.least), self.most)
