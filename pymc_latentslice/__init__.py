@@ -2,6 +2,7 @@
 
 from pymc_latentslice.steps.elliptical import EllipticalLatentSlice
 from pymc_latentslice.steps.latent_slice import LatentSlice
+from pymc_latentslice.steps.plotting import plot_evaluations
 from pymc_latentslice.steps.registration import register, unregister
 from pymc_latentslice.steps.transitions import latent_slice_transition, walker_transition
 from pymc_latentslice.steps.walker import WalkerDiscrete
@@ -11,6 +12,7 @@ __all__ = [
     "LatentSlice",
     "WalkerDiscrete",
     "latent_slice_transition",
+    "plot_evaluations",
     "register",
     "unregister",
     "walker_transition",

@@ -35,11 +35,13 @@ class Program:
         options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         options["mode"] = get_mode(options.get("mode") or "NUMBA")
         outputs = rebuild([output.astype("float64").ravel()], _tame)
-        with _quiet():
+        uses_numba = isinstance(options["mode"].linker, NumbaLinker)
+        # Otherwise PyTensor 2 runs the C compiler just to fold constants.
+        no_c = uses_numba or compile_kwargs is INTERPRETED
+        with _quiet(), pytensor.config.change_flags(**({"cxx": ""} if no_c else {})):
             self._function = pytensor.function(list(inputs), outputs, **options)
-            if not self._link() and isinstance(options["mode"].linker, NumbaLinker):
-                options["mode"] = Mode(linker="cvm", optimizer="fast_run")
-                self._function = pytensor.function(list(inputs), outputs, **options)
+            if not self._link() and uses_numba:
+                self._function = pytensor.function(list(inputs), outputs, **options | INTERPRETED)
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         if self._entry is not None:
