@@ -15,7 +15,9 @@ from pymc_latentslice.graph.cost import FOREIGN
 from pymc_latentslice.graph.guards import guard, opaque_depths, resolve_checks, screens
 from pymc_latentslice.graph.internals import is_foreign
 from pymc_latentslice.graph.layout import Layout, X
+from pymc_latentslice.graph.matrices import guard_matrices
 from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.shortcuts import take_shortcuts
 from pymc_latentslice.graph.supports import support_of
 
 # What an evaluation costs a kernel besides the density itself, in the units of `cost`.
@@ -44,6 +46,7 @@ class Density:
             for name, unknown in graph.unknowns.items()
             if unknown in read and not unknown.dtype.startswith("float")
         }
+        terms = guard_matrices(graph, take_shortcuts(terms, graph.facts))
         self._terms = guard(graph, terms, self.supports)
         if not graph.model.check_bounds:
             self._terms = [
@@ -97,7 +100,7 @@ class Density:
             if old.shape != new.shape or (placeholder in facts.consulted and _differ(old, new)):
                 return True
         unknowns = self.graph.unknowns.items()
-        return any(np.shape(point[name]) != unknown.type.shape for name, unknown in unknowns)
+        return any(np.shape(point[name]) != v.type.shape for name, v in unknowns if name in point)
 
     def inspector(self, fast: bool) -> Callable[..., dict[str, np.ndarray]]:
         """A function that gives the entries of each term, stopping before any unsafe one."""

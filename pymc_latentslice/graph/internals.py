@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
+import pytensor.scalar as ps
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, Op, Variable, ancestors, clone_replace, rewrite_graph
@@ -22,6 +23,7 @@ GATHERS = _present("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 SCATTERS = _present("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 # Ops that only package a graph. Others of their kind stay whole, for their stable implementations.
 PACKAGES = (OpFromGraph, Einsum)
+TRUSTED = ("pytensor", "pymc", "pymc_extras", "pymc_latentslice")
 
 
 def index_inputs(node: Apply) -> list[Variable]:
@@ -71,7 +73,7 @@ def is_foreign(op: Op) -> bool:
     """Whether the op runs a user's code."""
     core = core_op(op)
     package = type(core).__module__.partition(".")[0]
-    return isinstance(core, FromFunctionOp) or package not in ("pytensor", "pymc", "pymc_extras")
+    return isinstance(core, FromFunctionOp) or package not in TRUSTED
 
 
 def has_dims(variable: Variable) -> bool:
@@ -93,3 +95,9 @@ def without_dims(outputs: list[Variable]) -> list[Variable]:
         return outputs
     plain = clone_replace([out.values if has_dims(out) else out for out in outputs])
     return list(rewrite_graph(plain, include=("lower_xtensor",), clone=False))
+
+
+def float_op(kind: type) -> Any:
+    """An instance of a scalar op whose result is a float."""
+    configurable = "name" in inspect.signature(kind).parameters
+    return kind(ps.upgrade_to_float, name=kind.__name__) if configurable else kind()

@@ -1,11 +1,11 @@
 """What the three steps share: from PyMC's point to a kernel and back."""
 
-import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
-import numba
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
@@ -16,22 +16,19 @@ from pytensor.graph import Variable
 from pymc_latentslice.graph.conditional import Conditional, Point
 from pymc_latentslice.graph.density import Density
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import value_variables, whole_number
 from pymc_latentslice.steps.describe import Description, describe
-from pymc_latentslice.steps.protocol import ProtocolStep
-
-
-def bind(kernel: Any, *arguments: Any) -> Callable[[], Any]:
-    """`kernel(*arguments)`, with the arguments' types worked out once and not at each draw."""
-    return functools.partial(kernel.compile(tuple(map(numba.typeof, arguments))), *arguments)
+from pymc_latentslice.steps.memory import Memory
+from pymc_latentslice.steps.protocol import FailingStats, ProtocolStep
 
 
 class Step(ProtocolStep):
     """Subclasses say what to compile, what to learn and which kernel makes a draw.
 
-    `learned` holds all that a chain carries between draws, as plain data. It is empty until the
-    first draw, because only then are the shapes certain.
+    `_learned` holds all that a subclass carries between draws, as plain data or dataclasses. It
+    is empty until the first draw, because only then are the shapes certain.
     """
 
     discrete: ClassVar[bool] = False
@@ -106,48 +103,65 @@ class Step(ProtocolStep):
         return describe(type(self).__name__, self._density, self._kernel_name)
 
     def reset_tuning(self) -> None:
-        self.tune = True
-        self.learned = {}
+        self.tune, self._memory = True, Memory()
 
     def stop_tuning(self) -> None:
         self.tune, self._kernel = False, None
 
     @property
-    def learned(self) -> dict[str, Any]:
-        return self._learned
+    def _memory(self) -> Memory:
+        chain = vars(self).get("_chain")
+        snapshot = self._carried.snapshot if chain is None else chain.snapshot()
+        return replace(self._carried, learned=self._learned, snapshot=snapshot)
 
-    @learned.setter
-    def learned(self, learned: dict[str, Any]) -> None:
-        self._learned = learned
-        self._chain: Conditional | None = None
+    @_memory.setter
+    def _memory(self, memory: Memory) -> None:
+        self._carried, self._learned = memory, memory.learned
         self._kernel: tuple[Callable[[], None], int] | None = None
-        self._waited = False
-        self._warned: set[str] = set()
+        vars(self).pop("_chain", None)
+
+    @cached_property
+    def _chain(self) -> Conditional | None:
+        """Resumed only when needed: PyMC also sets states that it is about to reset."""
+        snapshot, self._carried.snapshot = self._carried.snapshot, None
+        if snapshot is None or self._density.outdated(snapshot.values):
+            return None
+        chain = Conditional(self._density, self.rng)
+        return chain if chain.restore(snapshot) else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_chain": None, "_kernel": None}
+        state = vars(self) | {"_carried": self._memory, "_kernel": None}
+        return {key: value for key, value in state.items() if key != "_chain"}
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
-        chain = self._chain
-        if chain is None or chain.rng is not self.rng or chain.data_changed():
-            chain = self._chain = self._open(point)
-            if chain is None:
-                return dict(point), [dict.fromkeys(self.stat_names, 0) | {"warning": None}]
-        chain.load(point)
-        if self.tune:
-            self._warm_up(chain)
-        else:
-            self._draw(chain)
+        try:
+            chain = self._chain
+            if chain is None or chain.rng is not self.rng or chain.data_changed():
+                chain = self._chain = self._open(point)
+                if chain is None:
+                    return dict(point), [dict.fromkeys(self.stat_names, 0) | {"warning": None}]
+            chain.load(point)
+            if self.tune:
+                self._warm_up(chain)
+            else:
+                self._draw(chain)
+        except BaseException as error:
+            self._chain = None  # it may hold a rejected candidate
+            if _hides_interruption(error):
+                raise KeyboardInterrupt from None
+            raise
 
         evaluations, failures, nans, wide_nans, infinities, spoiled = chain.tally.tolist()
         chain.tally.fill(0)
         if spoiled:
-            return self._retry_one_at_a_time(chain, point)
+            return self._retry_one_at_a_time(chain, point, evaluations)
         if infinities:
             diagnosis.refuse_infinity(chain)
         counts = evaluations, failures, nans + wide_nans + infinities, self._made
         stats: dict[str, Any] = dict(zip(self.stat_names, counts, strict=True))
-        stats["warning"] = None if self.tune else self._warning(chain, failures, nans)
+        stats["warning"] = None if self.tune else self._warning(chain, failures, nans, infinities)
+        if self._carried.failures:
+            stats = FailingStats(stats, self._carried.failures)
         return chain.store(point), [stats]
 
     def _draw(self, chain: Conditional) -> None:
@@ -157,42 +171,59 @@ class Step(ProtocolStep):
         kernel()
 
     def _open(self, point: Point) -> Conditional | None:
-        """Start on `point` with the present data. None means: let the other steps go first."""
+        """Start on `point` with the present data. None means that this draw moves nothing."""
         if self._density.outdated(point):
-            size = self._density.size
             self._density = self._compile(ModelGraph(self._model, self.vars, point))
-            self._learned = self._learned if self._density.size == size else {}
+        if self._density.size == 0:
+            return None
         chain, self._kernel = Conditional(self._density, self.rng), None
         problem = diagnosis.enter(chain, point)
         if problem is None:
-            self._learned = self._learned or self._begin(chain)
+            if chain.x.size != self._carried.size:
+                self._learned, self._carried.size = self._begin(chain), chain.x.size
             return chain
-        if self._waited or self._density.supports.keys() <= chain.spans().keys():
+        if self._carried.waited or self._density.supports.keys() <= chain.spans().keys():
             raise SamplingError(problem())
-        self._waited = True  # the step for those other integers may mend the start
+        self._carried.waited = True  # the step for those other integers may mend the start
         return None
 
     def _retry_one_at_a_time(
-        self, chain: Conditional, point: Point
+        self, chain: Conditional, point: Point, evaluations: int
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Discard a draw in which a proviso of the colouring failed, and never colour again."""
         chain.uncolour()
-        self._kernel = None
+        chain.tally[EVALUATIONS], self._kernel = evaluations, None
         result, (stats,) = self.step(point)
-        return result, [stats | {"warning": _sampler_warning(diagnosis.uncoloured(chain))}]
+        stats["warning"] = _sampler_warning(diagnosis.uncoloured(chain))
+        return result, [stats]
 
-    def _warning(self, chain: Conditional, failures: int, nans: int) -> SamplerWarning | None:
+    def _warning(
+        self, chain: Conditional, failures: int, nans: int, infinities: int
+    ) -> SamplerWarning | None:
         """Each warning is given once per chain."""
-        if failures and "failures" not in self._warned:
-            self._warned.add("failures")
-            return _sampler_warning(diagnosis.stayed_put(chain))
-        if nans and "nans" not in self._warned:
-            self._warned.add("nans")
-            return _sampler_warning(diagnosis.met_nan(chain))
-        if "review" not in self._warned and (message := self._review(chain)) is not None:
-            self._warned.add("review")
-            return _sampler_warning(message) if message else None
+        warned = self._carried.warned
+        if failures or nans or infinities:
+            self._carried.failures += failures
+            for count, message in (
+                (failures, diagnosis.stayed_put),
+                (nans, diagnosis.met_nan),
+                (infinities, diagnosis.met_pole),
+            ):
+                if count and message.__name__ not in warned:
+                    warned.add(message.__name__)
+                    return _sampler_warning(message(chain))
+        if "review" not in warned and (review := self._review(chain)) is not None:
+            warned.add("review")
+            return _sampler_warning(review) if review else None
         return None
+
+
+def _hides_interruption(error: BaseException) -> bool:
+    """Ctrl-C comes out as a SystemError if it strikes while numba is converting a value."""
+    cause: BaseException | None = error
+    while isinstance(cause, SystemError):
+        cause = cause.__cause__
+    return cause is not error and isinstance(cause, KeyboardInterrupt)
 
 
 def _sampler_warning(message: str) -> SamplerWarning:

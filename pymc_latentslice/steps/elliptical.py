@@ -13,10 +13,10 @@ from pymc_latentslice.graph.density import Density
 from pymc_latentslice.graph.gaussian import gaussian_prior
 from pymc_latentslice.graph.layout import REALS
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.kernels.binding import bind
 from pymc_latentslice.kernels.ellipse import Gaussian, prior_draw
 from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import as_list, positive_number
-from pymc_latentslice.steps.base import bind
 from pymc_latentslice.steps.repeated import RepeatedStep
 from pymc_latentslice.tuning.budget import Budget
 

@@ -10,11 +10,12 @@ from pymc.step_methods.compound import Competence
 from pymc_latentslice.graph.conditional import Conditional, Point
 from pymc_latentslice.graph.density import Density
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.kernels.binding import bind
 from pymc_latentslice.kernels.box import box_draw
 from pymc_latentslice.kernels.mixture import mixed_draw
 from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import is_discrete, positive_number
-from pymc_latentslice.steps.base import Step, bind
+from pymc_latentslice.steps.base import Step
 from pymc_latentslice.tuning.warmup import Chain, Warmup
 
 ENORMOUS = 1e25
@@ -101,7 +102,9 @@ class LatentSlice(Step):
             with chain.exploring():
                 warmup.search(self._for_warmup(chain))
             self._kernel = None
-        self._draw(chain)
+        self._made = 0
+        if not warmup.resting:
+            self._draw(chain)
         if warmup.observe(chain.x):
             with chain.exploring():
                 warmup.replan(self._for_warmup(chain))
@@ -113,7 +116,7 @@ class LatentSlice(Step):
         return Chain(
             x=chain.x,
             log_densities=chain.log_densities,
-            draw=lambda plan: mixed_draw(chain.target, chain.x, chain.colours, *plan),
+            draw=lambda plan: bind(mixed_draw, chain.target, chain.x, chain.colours, *plan)(),
             variables=list(chain.spans().values()),
             lone=sites.start[starts[:-1][np.diff(starts) == 1]],
             colours=len(starts) - 1,

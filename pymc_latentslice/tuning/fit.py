@@ -29,8 +29,12 @@ def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None
     The new axes are uncorrelated under both the draws and that guess. So when the guess is the
     local curvature, they also suit a conditional that is much narrower than the marginal.
     """
-    location = draws.mean(0)
-    whitened = [(draws - location) @ guess.readout.T for guess in guesses]
+    if not np.ptp(draws, axis=0).all():
+        return None
+    locations = [_shrunk_location(draws, guess) for guess in guesses]
+    whitened = [
+        (draws - at) @ guess.readout.T for at, guess in zip(locations, guesses, strict=True)
+    ]
     scores = np.array(
         [
             _held_out_scores(u) - np.linalg.slogdet(guess.axes)[1]
@@ -42,14 +46,21 @@ def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None
     best, column = np.unravel_index(np.nanargmax(scores), scores.shape)
     shrinkage = SHRINKAGES[column] / (2 - SHRINKAGES[column])  # all the draws need less than half
     variances, vectors = _shrunk_spectrum(whitened[best], np.array([shrinkage]))
-    dof, scale = _tails(((whitened[best] @ vectors) ** 2 / variances).sum(1), len(location))
+    dof, scale = _tails(((whitened[best] @ vectors) ** 2 / variances).sum(1), draws.shape[1])
     axes = (vectors * np.sqrt(scale * variances)).T @ guesses[best].axes
-    return student_on(location, axes, dof)
+    return student_on(locations[best], axes, dof)
+
+
+def _shrunk_location(draws: np.ndarray, guess: Student) -> np.ndarray:
+    """Move the mean toward the guess's location by as much as its own noise explains."""
+    quarters = np.array([part.mean(0) for part in np.array_split(draws, 4)])
+    noise = (quarters @ guess.readout.T).var(0, ddof=1).sum() / 4
+    gap = guess.location - draws.mean(0)
+    return draws.mean(0) + gap * np.fmin(noise / ((guess.readout @ gap) ** 2).sum(), 1)
 
 
 def _shrunk_spectrum(u: np.ndarray, shrinkages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    centred = u - u.mean(0)
-    covariance = centred.T @ centred / (len(u) - 1)
+    covariance = u.T @ u / len(u)
     typical = np.exp(np.log(np.diag(covariance)).mean())
     values, vectors = np.linalg.eigh(covariance)
     return np.outer(1 - shrinkages, np.maximum(values, 0)) + typical * shrinkages[:, None], vectors
@@ -61,7 +72,7 @@ def _held_out_scores(u: np.ndarray) -> np.ndarray:
     scores = np.zeros(len(SHRINKAGES))
     for train, test in ((first, second), (second, first)):
         variances, vectors = _shrunk_spectrum(train, SHRINKAGES)
-        errors = (((test - train.mean(0)) @ vectors) ** 2).mean(0)
+        errors = ((test @ vectors) ** 2).mean(0)
         scores -= (np.log(variances) + errors / variances).sum(1) / 4
     return scores
 

@@ -15,6 +15,7 @@ FLOORS = np.zeros(len(MOVES))
 FLOORS[[AXES, ELEMENTS, WIDE]] = 0.04, 0.04, 0.06
 # Of work that is free but not needed, this share looks for other modes.
 SPARE_WIDE = 0.3
+PRIOR_TRIALS, BATCH = 2, 10
 _TENTHS = itertools.product(range(11), repeat=len(MOVES))
 _SPLITS = np.array([split for split in _TENTHS if sum(split) == 10]) / 10
 
@@ -22,6 +23,7 @@ _SPLITS = np.array([split for split in _TENTHS if sum(split) == 10]) / 10
 class Merit(NamedTuple):
     progress: np.ndarray  # (move, feature): minus the log of the autocorrelation over one move
     evaluations: np.ndarray  # per move
+    times: np.ndarray  # each feature's integrated autocorrelation time in draws, less its noise
 
 
 def measure(
@@ -44,7 +46,8 @@ def measure(
         standard = (raw(points) - middle) / np.where(high > low, high - low, 1)
         return standard / np.sqrt(1 + standard**2)
 
-    variance = features(draws).var(0)
+    series = features(draws)
+    variance = series.var(0)
     if burst is not None:
         variance = np.minimum(variance, features(burst).var(0))
     spent = np.array([log.evaluations for log in logs])
@@ -53,9 +56,31 @@ def measure(
         made = np.flatnonzero(spent[:, move] >= 0)
         ends = np.array([logs[i].ends[move] for i in made])
         jumps = ((features(ends[:, 1]) - features(ends[:, 0])) ** 2).mean(0) / (2 * variance)
+        # A few trials make some feature look slow by chance, so start from the typical one.
+        jumps = (len(made) * jumps + PRIOR_TRIALS * np.nanmedian(jumps)) / (
+            len(made) + PRIOR_TRIALS
+        )
         progress[move] = -np.log1p(-np.where(variance > 0, np.minimum(jumps, 0.9), 0.9))
         evaluations[move] = max(spent[made, move].mean(), 1)
-    return Merit(progress, evaluations)
+    return Merit(progress, evaluations, _autocorrelation_times(series))
+
+
+def _autocorrelation_times(series: np.ndarray) -> np.ndarray:
+    batches = len(series) // BATCH
+    if batches < 10:
+        return np.ones(series.shape[1])
+    means = series[: batches * BATCH].reshape(batches, BATCH, -1).mean(1)
+    luck = 1 + 2 * np.sqrt(np.log(series.shape[1] + 1) / batches)  # of the largest estimate
+    return np.nan_to_num(BATCH * means.var(0) / series.var(0) / luck, nan=1.0)
+
+
+def optimism(merit: Merit, counts: np.ndarray) -> float:
+    """By what factor jumps overstated the progress of the draws, which made `counts` moves each.
+
+    A feature that jitters quickly about a slowly changing level jumps far and mixes badly.
+    """
+    promised = 1 / np.tanh((counts @ merit.progress).min() / 2)
+    return float(np.clip(merit.times.max() / promised, 1, 4))
 
 
 def moves_per_draw(merit: Merit, usable: np.ndarray, goal: float, budget: Budget) -> np.ndarray:
@@ -63,11 +88,10 @@ def moves_per_draw(merit: Merit, usable: np.ndarray, goal: float, budget: Budget
     floors = FLOORS * usable
     splits = floors + (1 - floors.sum()) * _SPLITS[~_SPLITS[:, ~usable].any(1)]
     efficiency = merit.progress / merit.evaluations[:, None]
-    slowest = np.array([np.inf] * len(splits))
-    for block in np.array_split(efficiency, 1 + efficiency.shape[1] // 2048, axis=1):
-        slowest = np.minimum(slowest, (splits @ block).min(1))
-    best = np.argmax(slowest)
-    needed = goal / max(slowest[best], 1e-12)
+    # A soft maximum of the features' costs, so that the choice does not chase one noisy estimate.
+    blocks = np.array_split(efficiency, 1 + efficiency.shape[1] // 2048, axis=1)
+    best = np.argmin(sum(((splits @ block + 1e-12) ** -4).sum(1) for block in blocks))
+    needed = goal / ((splits[best] @ efficiency).min() + 1e-12)
     spent = splits[best] * budget.clip(needed)
     spent[WIDE] += SPARE_WIDE * max(budget.least - needed, 0)
     return spent / merit.evaluations

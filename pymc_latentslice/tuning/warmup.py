@@ -14,12 +14,12 @@ from pymc_latentslice.kernels.mixture import AXES, ELEMENTS, ELLIPSE, MOVES, WID
 from pymc_latentslice.tuning.budget import Budget
 from pymc_latentslice.tuning.curvature import LogDensities, conjugate_axes
 from pymc_latentslice.tuning.fit import fit_student, slow_directions, student_on
-from pymc_latentslice.tuning.shares import Merit, measure, moves_per_draw
+from pymc_latentslice.tuning.shares import Merit, measure, moves_per_draw, optimism
 
 FIRST_WINDOW, GROWTH = 16, 2.5
 MAX_SEARCH_ROUNDS = 300
 SEARCH_GAIN, GAIN = 0.5, 0.1
-# Progress per draw. Goal 2 leaves an autocorrelation of 0.14; warm-up and Gibbs need less.
+# Progress per draw. Goal 2 leaves an autocorrelation of 0.14; warm-up needs less.
 GOAL, MODEST_GOAL = 2.0, 1.0
 TRIALS_PER_WINDOW, BURST = 4, 24
 MAX_LOGS, MAX_NUMBERS = 200, 2**23
@@ -66,6 +66,8 @@ class Warmup:
     fixed_transitions: int | None
     count: int = 0
     fitted_at: int = 0
+    enough: float = np.inf
+    optimism: float = 1.0
     merit: Merit | None = None
     draws: list[np.ndarray] = field(default_factory=list)
     logs: list[Log] = field(default_factory=list)
@@ -82,7 +84,17 @@ class Warmup:
 
     def observe(self, x: np.ndarray) -> bool:
         """Remember the draw just made, and return whether it is time to `replan`."""
+        if not self.resting:
+            self._remember(x)
         self.count += 1
+        return self.count >= max(FIRST_WINDOW, GROWTH * self.fitted_at)
+
+    @property
+    def resting(self) -> bool:
+        """Whether this window has seen enough, so that more costly evaluations would be wasted."""
+        return len(self.draws) >= self.enough
+
+    def _remember(self, x: np.ndarray) -> None:
         # Thinning keeps the memory of a large model within bounds.
         if self.count % (1 + self.count * x.size // MAX_NUMBERS) == 0:
             self.draws.append(x.copy())
@@ -90,13 +102,17 @@ class Warmup:
         self.logs.append(Log(ends.copy(), evaluations.copy()))
         if len(self.logs) > 2 * max(min(MAX_LOGS, MAX_NUMBERS // ends.size), 8):
             del self.logs[: len(self.logs) // 2]
-        return self.count >= max(FIRST_WINDOW, GROWTH * self.fitted_at)
 
     def replan(self, chain: Chain) -> None:
         self._refit(chain)
         counts = self._mixture(chain, MODEST_GOAL)
         trials = TRIALS_PER_WINDOW / min((GROWTH - 1) * self.count, MAX_LOGS)
-        self._schedule(np.maximum(counts, trials * self._usable()), GAIN)
+        easy = counts[ELLIPSE] > 0.9 * counts.sum() and counts.sum() < 1.5
+        rest = easy and chain.budget.least < 1 and not chain.shifts
+        self.enough = 60 + 25 * chain.x.size if rest else np.inf
+        # The ellipse is cheap, and each new fit may transform it.
+        least = np.where(np.arange(len(MOVES)) == ELLIPSE, 0.7, 0 if rest else trials)
+        self._schedule(np.maximum(counts, least * self._usable()), GAIN)
         self.logs = self.logs[-len(self.logs) // 4 :]
 
     def finish(self, chain: Chain) -> None:
@@ -104,7 +120,7 @@ class Warmup:
         if self.count >= max(FIRST_WINDOW, 1.2 * self.fitted_at):
             self._refit(chain)
         if self.merit is not None:
-            self._schedule(self._mixture(chain, MODEST_GOAL if chain.shifts else GOAL), 0.0)
+            self._schedule(self._mixture(chain, GOAL), 0.0)
         self.plan = self.plan._replace(gain=0.0)
         self.draws, self.logs = [], []
 
@@ -139,7 +155,7 @@ class Warmup:
         fit = self.plan.fit._replace(axes=axes)
         # Far from the mode, the slope is the distance to it.
         scales = np.maximum(np.abs(slopes) / 2, 1)
-        self._adopt(student_on(chain.x, axes, 5) if chain.is_small else fit, scales)
+        self._adopt(student_on(chain.x + slopes @ axes, axes, 5) if chain.is_small else fit, scales)
 
     def _curvature(
         self, chain: Chain, at: np.ndarray, slow: np.ndarray | None = None
@@ -162,6 +178,8 @@ class Warmup:
         burst = np.array([self._extra_draw(chain) for _ in range(BURST)]) if chain.shifts else None
         with _reproducible():
             self.merit = measure(self.logs, draws, burst, old.readout)
+            if not chain.shifts:  # or else other steps share the blame
+                self.optimism = optimism(self.merit, self.plan.shares * self.plan.transitions)
             if chain.is_small:
                 self._adopt(fit_student(draws, self._guesses(chain, draws)))
             else:
@@ -173,8 +191,12 @@ class Warmup:
     def _guesses(self, chain: Chain, draws: np.ndarray) -> list[Student]:
         mean = draws.mean(0)
         at_mean, here = chain.log_densities(np.array([mean, chain.x]))
-        curved, _ = self._curvature(chain, mean if at_mean > here - 1 else chain.x)
-        guesses = [student_on(mean, axes, 5) for axes in (curved, np.diag(draws.std(0)))]
+        at = mean if at_mean > here - 1 else chain.x
+        axes, slopes = self._curvature(chain, at)
+        guesses = (
+            student_on(at + slopes @ axes, axes, 5),
+            student_on(mean, np.diag(draws.std(0)), 5),
+        )
         return [guess for guess in (*guesses, self.plan.fit) if guess and guess.dof]
 
     def _extra_draw(self, chain: Chain) -> np.ndarray:
@@ -195,11 +217,12 @@ class Warmup:
 
     def _mixture(self, chain: Chain, goal: float) -> np.ndarray:
         assert self.merit is not None
-        progress, evaluations = self.merit
+        evaluations = self.merit.evaluations
         usual = np.array([4, 4 * max(len(self.plan.fit.axes), 1), 5 * chain.colours, 10])
         evaluations = np.where(np.isnan(evaluations), usual, evaluations)
         evaluations[ELLIPSE] += chain.x.size * (10 + chain.x.size / 2) / chain.cost  # its algebra
-        return moves_per_draw(Merit(progress, evaluations), self._usable(), goal, chain.budget)
+        merit = self.merit._replace(evaluations=evaluations)
+        return moves_per_draw(merit, self._usable(), goal * self.optimism, chain.budget)
 
     def _schedule(self, counts: np.ndarray, gain: float) -> None:
         transitions = self.fixed_transitions or max(round(counts.sum()), 1)
