@@ -13,13 +13,11 @@ import numba
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.graph import Apply, Op, Variable
-from pytensor.link.numba.dispatch import basic as dispatch
+from pytensor.graph import Variable
 from pytensor.link.numba.linker import NumbaLinker
-from pytensor.tensor import TensorType
 
-from pymc_latentslice.graph import internals
-from pymc_latentslice.graph.facts import perform, rebuild
+from pymc_latentslice.graph.facts import rebuild
+from pymc_latentslice.graph.foreign import tame
 from pymc_latentslice.kernels.target import DENSITY_SIGNATURE
 
 # For graphs that are evaluated a few times at most: stable, and quick to build.
@@ -34,7 +32,7 @@ class Program:
     ) -> None:
         options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         options["mode"] = get_mode(options.get("mode") or "NUMBA")
-        outputs = rebuild([output.astype("float64").ravel()], _tame)
+        outputs = rebuild([output.astype("float64").ravel()], tame)
         uses_numba = isinstance(options["mode"].linker, NumbaLinker)
         # Otherwise PyTensor 2 runs the C compiler just to fold constants.
         no_c = uses_numba or compile_kwargs is INTERPRETED
@@ -110,31 +108,3 @@ def callback(function: Callable[..., np.ndarray]) -> Any:
         return (values,)
 
     return numba.njit(DENSITY_SIGNATURE)(call)
-
-
-class _Tamed(Op):
-    """A user's Python Op that gets private inputs, and whose outputs have the declared types."""
-
-    def __init__(self, node: Apply) -> None:
-        self.node = node.op.make_node(*(operand.type() for operand in node.inputs))
-
-    def __str__(self) -> str:
-        return str(self.node.op)
-
-    def make_node(self, *inputs: Variable) -> Apply:
-        return Apply(self, inputs, [out.type() for out in self.node.outputs])
-
-    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        results = perform(self.node, [np.array(value) for value in inputs])
-        for cell, out, result in zip(storage, node.outputs, results, strict=True):
-            cell[0] = np.array(result, dtype=out.dtype)
-
-
-def _tame(node: Apply) -> list[Variable] | None:
-    kind = type(node.op)
-    registries = (dispatch.numba_funcify, dispatch.numba_funcify_and_cache_key)
-    has_numba = any(r.dispatch(kind) is not r.dispatch(object) for r in registries)
-    dense = all(type(v.type) is TensorType for v in (*node.inputs, *node.outputs))
-    if has_numba or not dense or not internals.is_foreign(node.op) or kind.perform is Op.perform:
-        return None
-    return _Tamed(node).make_node(*node.inputs).outputs

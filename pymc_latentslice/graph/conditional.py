@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,17 @@ from pymc_latentslice.kernels.target import (
 )
 
 Point = Mapping[str, np.ndarray]
+
+
+class Snapshot(NamedTuple):
+    """What a `Conditional` has come to hold, apart from the data."""
+
+    values: dict[str, np.ndarray]  # unrounded, even for float32 variables
+    seen: dict[str, bytes]
+    evaluated: bool
+    tally: np.ndarray
+    free: np.ndarray  # the first elements of the sites that have proved free to move
+    coloured: bool
 
 
 class Conditional:
@@ -80,6 +92,29 @@ class Conditional:
             result[name] = value = view.astype(dtype)
             self._seen[name] = value.tobytes()
         return result
+
+    def snapshot(self) -> Snapshot:
+        sites, starts, _ = self.colours
+        return Snapshot(
+            values={name: view.copy() for name, view, _ in self._unknowns},
+            seen=dict(self._seen),
+            evaluated=not np.isnan(self.levels[CURRENT]),
+            tally=self.tally.copy(),
+            free=sites.start[sites.free],
+            coloured=len(starts) <= len(sites),
+        )
+
+    def restore(self, snapshot: Snapshot) -> bool:
+        """Continue from `snapshot`, and return whether it is possible with the present data."""
+        if not snapshot.coloured and len(self.colours.starts) <= len(self.colours.sites):
+            self.uncolour()
+        self.colours.sites.free = np.isin(self.colours.sites.start, snapshot.free)
+        self.load(snapshot.values)
+        self._seen, self.tally[:] = dict(snapshot.seen), snapshot.tally
+        possible = self.log_density() > -np.inf
+        if not snapshot.evaluated:  # warm-up counts evaluations, so none may be saved
+            self.levels[CURRENT] = np.nan
+        return possible
 
     def uncolour(self) -> None:
         """Move one site at a time from now on, starting again from the next point loaded."""

@@ -36,6 +36,7 @@ def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
             for p, dims in zip(parameters, cores, strict=True)
         ]
     mean, spread = graph.translate(parameters)
+    graph.refuse_random(variable.name, mean, spread)
     if graph.moves(mean) or graph.moves(spread):
         raise ValueError(
             f"The prior of '{variable.name}' depends on another variable of the same "
@@ -43,10 +44,10 @@ def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
         )
     shape = graph.unknowns[name].type.shape
     if isinstance(core, NormalRV):
-        run, factors = 1, pt.broadcast_to(spread, shape)
+        run, factors = 1, pt.broadcast_to(pt.switch(spread > 0, spread, np.nan), shape)
     else:
         run = shape[-1]
         factors = pt.broadcast_to(pt.linalg.cholesky(spread), (*shape, run))
-    runs = np.full(graph.facts.size(graph.unknowns[name]) // run, run)
+    runs = np.full(graph.facts.size(graph.unknowns[name]) // max(run, 1), run)
     mean = pt.broadcast_to(mean, shape)
     return GaussianPrior(mean.astype("float64").ravel(), factors.astype("float64").ravel(), runs)

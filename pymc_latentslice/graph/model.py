@@ -71,14 +71,18 @@ class ModelGraph:
             for source, logp in zip(sources, logps, strict=True)
             if self.moves(logp)
         ]
-        inputs = {*self.unknowns.values(), *self.data}
         for term in terms:
-            if not self.facts.leaves(term.logp) <= inputs:
-                raise ValueError(
-                    f"The log density of '{term.name}' is random, as with a minibatch or a "
-                    "simulator. A slice sampler needs the same value each time it asks."
-                )
+            self.refuse_random(term.name, term.logp)
         return terms
+
+    def refuse_random(self, name: str, *parts: Variable) -> None:
+        """Raise unless these parts of the density of `name` depend on unknowns and data alone."""
+        inputs = {*self.unknowns.values(), *self.data}
+        if not all(self.facts.leaves(part) <= inputs for part in parts):
+            raise ValueError(
+                f"The log density of '{name}' is random, as with a minibatch or a "
+                "simulator. A slice sampler needs the same value each time it asks."
+            )
 
     def _placeholder(self, source: Variable, shape: tuple[int, ...]) -> Variable:
         placeholder = pt.tensor(source.name, dtype=source.dtype, shape=shape)

@@ -1,5 +1,6 @@
 """Finding out what went wrong, and saying so in the user's terms."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -23,7 +24,8 @@ def enter(chain: Conditional, point: Point) -> Callable[[], str] | None:
     for name, support in chain.density.supports.items():
         outside = (point[name] < support.least) | (point[name] > support.most)
         if name not in chain.spans() and outside.any():
-            return f"'{name}' starts outside its support, {support}. Set its initval.".format
+            message = f"'{name}' starts outside its support, {support}. Set its initval."
+            return functools.partial(str, message)
     chain.load(point)
     discrete = chain.density.supports.keys() >= chain.spans().keys()
     if discrete:
@@ -89,6 +91,14 @@ def met_nan(chain: Conditional) -> str:
     )
 
 
+def met_pole(chain: Conditional) -> str:
+    return (
+        f"The log density was +inf at some values of {names(chain)}, probably where a transform "
+        "rounds to the edge of the support. They are treated as impossible, so any mass that "
+        "close to the edge is missing from the draws."
+    )
+
+
 def uncoloured(chain: Conditional) -> str:
     return (
         f"A value of {names(chain)} gave a nested distribution an invalid parameter, which ties "
@@ -111,6 +121,7 @@ def stuck(variables: list[str]) -> str:
 
 def broken_prior(chain: Conditional) -> str:
     return (
-        f"The Gaussian prior of {names(chain)} has a mean that is not finite, or a covariance that "
-        "is not positive definite. Adding a small jitter to its diagonal often helps."
+        f"The Gaussian prior of {names(chain)} has a mean that is not finite, a sigma that is not "
+        "positive, or a covariance that is not positive definite. Adding a small jitter to a "
+        "covariance's diagonal often helps."
     )

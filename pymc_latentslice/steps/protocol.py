@@ -17,7 +17,15 @@ COUNTS = ("evaluations", "failures", "nans", "transitions")
 @dataclass_state
 class State(StepMethodState):
     tune: bool
-    learned: dict[str, Any]
+    _memory: Any
+
+
+class FailingStats(dict[str, Any]):
+    """The stats of a chain that has failed since warm-up. The progress bar shows how often."""
+
+    def __init__(self, stats: dict[str, Any], so_far: int) -> None:
+        super().__init__(stats)
+        self.so_far = so_far
 
 
 class ProtocolStep(BlockedStep):
@@ -63,7 +71,7 @@ class ProtocolStep(BlockedStep):
         evaluations, failures = cls.stat_names[:2]
 
         def update(stats: dict[str, Any]) -> dict[str, Any]:
-            failed = stats[failures]
+            failed = stats.so_far if isinstance(stats, FailingStats) else 0
             return {evaluations: stats[evaluations], failures: failed, "failing": failed > 0}
 
         return (update,)

@@ -14,6 +14,7 @@ from pymc_latentslice.kernels.colours import INTEGER
 from pymc_latentslice.kernels.target import (
     FAILURES,
     INFINITIES,
+    NANS,
     Target,
     current_log_density,
     python_target,
@@ -63,7 +64,7 @@ def walker_transition(
     colour: Any = [site]
     walker.select(target, state, site, 0)
     walker.walker_transition(target, state, colour, np.empty(0), k)
-    _refuse_infinity(target)
+    _report(target)
     return int(state[0])
 
 
@@ -97,6 +98,10 @@ def latent_slice_transition(
     """
     rate, shape = positive_number("rate", rate), np.shape(y)
     state = np.array(y, dtype=float).ravel()
+    if not np.isfinite(state).all():
+        raise ValueError(f"y must be finite, but got {y!r}.")
+    if s is not None and np.shape(s) not in ((), shape):
+        raise ValueError(f"s must be a number or have y's shape, {shape}, but has {np.shape(s)}.")
     target = _start(lambda value: logp(value.reshape(shape)[()]), state, "y", rng)
     if s is None:
         s = target.rng.gamma(2, 1 / rate, shape)
@@ -104,9 +109,7 @@ def latent_slice_transition(
     if not ((widths > 0) & (widths < np.inf)).all():
         raise ValueError(f"s must be positive and finite, but got {s!r}.")
     box.box_transition(target, state, widths, rate)
-    _refuse_infinity(target)
-    if target.tally[FAILURES]:
-        warnings.warn("The window for y shrank to nothing, so it stayed put.", stacklevel=2)
+    _report(target)
     return state.reshape(shape)[()], widths.reshape(shape)[()]
 
 
@@ -117,6 +120,10 @@ def _start(logp: Callable[[np.ndarray], float], state: np.ndarray, name: str, rn
     return target
 
 
-def _refuse_infinity(target: Target) -> None:
+def _report(target: Target) -> None:
     if target.tally[INFINITIES]:
         raise ValueError(f"The log density is +inf at {target.witness}.")
+    if target.tally[NANS]:
+        warnings.warn("The log density was NaN at a value, treated as impossible.", stacklevel=3)
+    if target.tally[FAILURES]:
+        warnings.warn("The window shrank to nothing, so the value stayed put.", stacklevel=3)

@@ -1,0 +1,38 @@
+"""Making linear algebra give NaN where it would raise: wide windows reach absurd matrices."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Variable
+
+from pymc_latentslice.graph import internals
+from pymc_latentslice.graph.facts import rebuild
+from pymc_latentslice.graph.model import ModelGraph, Term
+
+# By name, because their modules differ between versions. Cholesky and Solve give NaN already.
+_NEED_FINITE = ("Det", "SLogDet", "Eig", "Eigh", "SVD", "MatrixPinv")
+
+
+def guard_matrices(graph: ModelGraph, terms: list[Term]) -> list[Term]:
+    """Rewrite the terms so that a singular or overflowed matrix makes the density NaN."""
+    alarms: list[Term] = []
+
+    def rule(node: Apply) -> list[Variable] | None:
+        kind = type(internals.core_op(node.op)).__name__
+        if kind not in (*_NEED_FINITE, "MatrixInverse") or internals.is_foreign(node.op):
+            return None
+        matrix, *others = node.inputs
+        if not graph.moves(matrix):
+            return None
+        if kind == "MatrixInverse":
+            length = (graph.facts.shape(matrix) or matrix.shape)[-1]
+            return [pt.linalg.solve(matrix, pt.eye(length, dtype=matrix.dtype), b_ndim=2)]
+        finite = abs(matrix) < np.inf
+        names = sorted(leaf.name for leaf in graph.facts.leaves(matrix) & {*graph.moved})
+        alarm = pt.switch(finite, 0.0, np.nan)
+        alarms.append(Term(f"a matrix computed from {', '.join(names)}", alarm, False))
+        return node.clone_with_new_inputs([pt.switch(finite, matrix, 0), *others]).outputs
+
+    logps = rebuild([term.logp for term in terms], rule)
+    return [replace(term, logp=logp) for term, logp in zip(terms, logps, strict=True)] + alarms
