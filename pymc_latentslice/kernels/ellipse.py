@@ -85,7 +85,7 @@ def slice_angle(
 @register_jitable
 def arc(target: Target, scale: float) -> tuple[float, float]:
     """A window placed at random about angle 0. At its widest it is the whole ellipse."""
-    width = min(3 * ARM * scale, 2 * np.pi)
+    width = min(1.5 * ARM * scale, 2 * np.pi)
     lower = -width * target.rng.random()
     return lower, lower + width
 

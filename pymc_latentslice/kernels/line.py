@@ -15,8 +15,9 @@ from pymc_latentslice.kernels.target import (
     uniform,
 )
 
-# The mean length of each arm of a window, in units of the typical jump.
-ARM = 3.0
+# The mean length of each arm of a window, in units of the typical jump. On a normal,
+# progress per evaluation is nearly flat from 6 to 20, and falls fast below.
+ARM = 8.0
 LARGEST_SCALE = 1e30
 
 

@@ -8,7 +8,7 @@ from numba.extending import register_jitable
 
 from pymc_latentslice.kernels.colours import Colours, shrink_together
 from pymc_latentslice.kernels.ellipse import Student, fitted_transition
-from pymc_latentslice.kernels.line import arm, follow, line_transition
+from pymc_latentslice.kernels.line import ARM, arm, follow, line_transition
 from pymc_latentslice.kernels.target import (
     EVALUATIONS,
     INFINITIES,
@@ -24,8 +24,7 @@ from pymc_latentslice.kernels.target import (
 MOVES = ("ellipse", "axes", "elements", "wide")
 ELLIPSE, AXES, ELEMENTS, WIDE = range(len(MOVES))
 
-# A wide move shows a user's Op only points whose log prior lies in a window of this length.
-PRIOR_WINDOW = 40.0
+LEAST_PRIOR_WINDOW = 40.0
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -35,6 +34,7 @@ class Scales(NamedTuple):
     angle: np.ndarray
     axes: np.ndarray
     elements: np.ndarray
+    prior: np.ndarray  # of the log prior, where it screens the density
     reach: float  # the largest factor by which a wide move stretches a window
 
 
@@ -67,18 +67,25 @@ def move_colour(
 
 
 @register_jitable
+def confine_prior(target: Target, x: np.ndarray, scale: float) -> float:
+    """Draw one more latent window, uniform about the log prior, and return that log prior.
+
+    Candidates outside it are rejected unseen by the likelihood, which spares a solver absurd inputs.
+    """
+    prior, length = log_prior(target, x), LEAST_PRIOR_WINDOW + 2 * ARM * scale
+    target.levels[PRIOR_FLOOR] = prior - length * target.rng.random()
+    target.levels[PRIOR_CEILING] = max(target.levels[PRIOR_FLOOR] + length, prior)
+    return prior
+
+
+@register_jitable
 def wide_move(
     target: Target, x: np.ndarray, colours: Colours, axes: np.ndarray, scales: Scales
 ) -> None:
     """One very wide window: for a colour, along an axis, or in a random direction."""
-    rng, tally, levels = target.rng, target.tally, target.levels
+    rng, tally = target.rng, target.tally
     nans, infinities = tally[NANS], tally[INFINITIES]
-    if target.screened:
-        # One more latent window, uniform about the log prior. It spares a solver absurd inputs.
-        levels[PRIOR_FLOOR] = log_prior(target, x) - PRIOR_WINDOW * rng.random()
-        levels[PRIOR_CEILING] = levels[PRIOR_FLOOR] + PRIOR_WINDOW
-
-    stretch, choice = 3 * (scales.reach / 3) ** rng.random(), rng.random()
+    stretch, choice = scales.reach ** rng.random(), rng.random()
     if choice < 0.5 or len(axes) == 0:
         c = int(rng.random() * (len(colours.starts) - 1))
         move_colour(target, x, colours, c, scales.elements, stretch, 0.0)
@@ -91,7 +98,6 @@ def wide_move(
             direction[j] = scales.elements[j] * rng.standard_normal()
         line_transition(target, x, direction, stretch)
 
-    levels[PRIOR_FLOOR], levels[PRIOR_CEILING] = -np.inf, np.inf
     # So far out, sound densities overflow. That is counted, but is no cause for alarm.
     tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
     tally[NANS], tally[INFINITIES] = nans, infinities
@@ -125,6 +131,7 @@ def mixed_draw(
         if logged:
             copy_into(log.ends[move, 0], x)
         evaluations = target.tally[EVALUATIONS]
+        prior = confine_prior(target, x, scales.prior[0]) if target.screened else 0.0
 
         if move == ELLIPSE:
             angle = fitted_transition(target, x, fit, scales.angle[0])
@@ -139,6 +146,9 @@ def mixed_draw(
         else:
             wide_move(target, x, colours, fit.axes, scales)
 
+        if target.screened and gain > 0:
+            scales.prior[0] = follow(scales.prior[0], log_prior(target, x) - prior, gain)
         if logged:
             copy_into(log.ends[move, 1], x)
             log.evaluations[move] = target.tally[EVALUATIONS] - evaluations
+    target.levels[PRIOR_FLOOR], target.levels[PRIOR_CEILING] = -np.inf, np.inf

@@ -97,7 +97,7 @@ def sliced_transition(
     """A latent slice transition on the integers, at a cost logarithmic in the window's width."""
     for site in colour:
         # Geometric arms make a window equally likely from each of its values.
-        scale = stretch * (scales[site.element] + 0.5)
+        scale = stretch * (scales[site.element] + 0.25)
         narrow(site, np.floor(arm(target, scale)), np.floor(arm(target, scale)))
     shrink_together(target, x, colour, terms)
     for site in colour:

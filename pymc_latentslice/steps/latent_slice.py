@@ -13,6 +13,7 @@ from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.binding import bind
 from pymc_latentslice.kernels.box import box_draw
 from pymc_latentslice.kernels.mixture import mixed_draw
+from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import is_discrete, positive_number
 from pymc_latentslice.steps.base import Step
@@ -109,17 +110,16 @@ class LatentSlice(Step):
             with chain.exploring():
                 warmup.replan(self._for_warmup(chain))
             self._kernel = None
+        warmup.spent += int(chain.tally[EVALUATIONS])
 
     def _for_warmup(self, chain: Conditional) -> Chain:
-        sites, starts, _ = chain.colours
         single = any(value.dtype == "float32" for value in self.vars)
         return Chain(
             x=chain.x,
             log_densities=chain.log_densities,
             draw=lambda plan: bind(mixed_draw, chain.target, chain.x, chain.colours, *plan)(),
             variables=list(chain.spans().values()),
-            lone=sites.start[starts[:-1][np.diff(starts) == 1]],
-            colours=len(starts) - 1,
+            colours=len(chain.colours.starts) - 1,
             cost=chain.density.cost,
             precision=float(np.finfo(np.float32 if single else np.float64).eps),
             shifts=chain.shifts,

@@ -17,7 +17,8 @@ class RepeatedStep(Step):
         return self._learned["repeats"].gain if self.tune and not self._published else 0.0
 
     def _budget(self, chain: Conditional) -> Budget:
-        return Budget.of(chain.density.cost, chain.x.size, len(chain.colours.starts) - 1)
+        colours = len(chain.colours.starts) - 1
+        return Budget.of(chain.density.cost, chain.x.size, colours, chain.shifts)
 
     def _warm_up(self, chain: Conditional) -> None:
         def draw() -> int:

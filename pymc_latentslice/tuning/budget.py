@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 # In the nominal nanoseconds of a density's cost: about what PyMC spends on recording a draw, and
 # the most that a draw spends on a cheap density.
-FREE_WORK, MOST_WORK = 8e3, 1e6
+FREE_WORK, MOST_WORK = 15e3, 1e6
 # About what pm.Slice spends on one element.
 EVALUATIONS_PER_ELEMENT = 8
 
@@ -16,9 +16,15 @@ class Budget(NamedTuple):
     most: float
 
     @classmethod
-    def of(cls, cost: float, size: int, colours: int) -> "Budget":
+    def of(cls, cost: float, size: int, colours: int, shifts: bool) -> "Budget":
         most = EVALUATIONS_PER_ELEMENT * max(colours, min(size, 64))
-        return cls(FREE_WORK / cost, max(most, MOST_WORK / cost))
+        free = 2 * FREE_WORK if shifts else FREE_WORK  # other steps take their time too
+        return cls(free / cost, max(most, MOST_WORK / cost))
+
+    @property
+    def for_warmup(self) -> "Budget":
+        """Draws that will be thrown away deserve less."""
+        return Budget(self.least / 3, self.most / 2)
 
     def clip(self, evaluations: float) -> float:
         return min(max(evaluations, self.least), self.most)

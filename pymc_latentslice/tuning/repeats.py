@@ -48,7 +48,8 @@ class Repeats:
         parts = [burst[:, span] for span in variables]
         slowest = min(_progress(part) for whole in parts for part in (whole, whole.sum(1)))
         needed = each * self.transitions * (MODEST_GOAL if shifts else GOAL) / slowest
-        self.transitions = max(round(budget.clip(needed) / each), 1)
+        # One lucky burst is weak evidence against a slow one.
+        self.transitions = max(round(budget.clip(needed) / each), self.transitions // 2, 1)
 
 
 def _progress(draws: np.ndarray) -> float:

@@ -13,8 +13,8 @@ from pymc_latentslice.tuning.budget import Budget
 # have seen the tails and far modes that only the robust moves reach.
 FLOORS = np.zeros(len(MOVES))
 FLOORS[[AXES, ELEMENTS, WIDE]] = 0.04, 0.04, 0.06
-# Of work that is free but not needed, this share looks for other modes.
-SPARE_WIDE = 0.3
+# Of work that is free but not needed, this share goes to the robust moves as well.
+SPARE = 0.5
 PRIOR_TRIALS, BATCH = 2, 10
 _TENTHS = itertools.product(range(11), repeat=len(MOVES))
 _SPLITS = np.array([split for split in _TENTHS if sum(split) == 10]) / 10
@@ -93,5 +93,6 @@ def moves_per_draw(merit: Merit, usable: np.ndarray, goal: float, budget: Budget
     best = np.argmin(sum(((splits @ block + 1e-12) ** -4).sum(1) for block in blocks))
     needed = goal / ((splits[best] @ efficiency).min() + 1e-12)
     spent = splits[best] * budget.clip(needed)
-    spent[WIDE] += SPARE_WIDE * max(budget.least - needed, 0)
+    spare = max(budget.least - needed, 0)
+    spent += spare * SPARE * (floors / floors.sum() - splits[best])
     return spent / merit.evaluations

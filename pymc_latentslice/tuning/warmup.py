@@ -23,7 +23,7 @@ SEARCH_GAIN, GAIN = 0.5, 0.1
 GOAL, MODEST_GOAL = 2.0, 1.0
 TRIALS_PER_WINDOW, BURST = 4, 24
 MAX_LOGS, MAX_NUMBERS = 200, 2**23
-REACH, UNTUNED_REACH = 1e3, 1e6
+REACH, UNTUNED_REACH = 400.0, 1e6
 
 
 class Plan(NamedTuple):
@@ -44,7 +44,6 @@ class Chain(NamedTuple):
     log_densities: LogDensities
     draw: Callable[[Plan], None]
     variables: list[slice]
-    lone: np.ndarray  # the elements that share a colour with no other
     colours: int
     cost: float
     precision: float
@@ -57,7 +56,7 @@ class Chain(NamedTuple):
 
     @property
     def budget(self) -> Budget:
-        return Budget.of(self.cost, self.x.size, self.colours)
+        return Budget.of(self.cost, self.x.size, self.colours, self.shifts)
 
 
 @dataclass(eq=False)
@@ -65,10 +64,12 @@ class Warmup:
     plan: Plan
     fixed_transitions: int | None
     count: int = 0
+    spent: int = 0  # evaluations
     fitted_at: int = 0
     enough: float = np.inf
     optimism: float = 1.0
     merit: Merit | None = None
+    independent: Student | None = None
     draws: list[np.ndarray] = field(default_factory=list)
     logs: list[Log] = field(default_factory=list)
 
@@ -76,7 +77,7 @@ class Warmup:
     def untuned(cls, size: int, transitions: int | None) -> "Warmup":
         """Until warm-up knows better: sweeps, and wide moves that span many scales."""
         no_fit = Student(np.zeros(size), np.zeros((0, size)), np.zeros((0, size)), 0.0)
-        scales = Scales(np.ones(1), np.ones(0), np.ones(size), UNTUNED_REACH)
+        scales = Scales(np.ones(1), np.ones(0), np.full(size, 0.3), np.zeros(1), UNTUNED_REACH)
         log = Log(np.zeros((len(MOVES), 2, size)), np.zeros(len(MOVES), np.int64))
         warmup = cls(Plan(no_fit, scales, _only(ELEMENTS), 1, 0.0, log), transitions)
         warmup._schedule(2 * _only(ELEMENTS) + min(2 * size, 6) * _only(WIDE), 0.0)
@@ -105,10 +106,10 @@ class Warmup:
 
     def replan(self, chain: Chain) -> None:
         self._refit(chain)
-        counts = self._mixture(chain, MODEST_GOAL)
+        counts = self._mixture(chain, MODEST_GOAL, chain.budget.for_warmup)
         trials = TRIALS_PER_WINDOW / min((GROWTH - 1) * self.count, MAX_LOGS)
-        easy = counts[ELLIPSE] > 0.9 * counts.sum() and counts.sum() < 1.5
-        rest = easy and chain.budget.least < 1 and not chain.shifts
+        easy = counts[ELLIPSE] > 0.9 * counts.sum() and counts.sum() < 2.5
+        rest = easy and chain.budget.least < 0.5 and not chain.shifts
         self.enough = 60 + 25 * chain.x.size if rest else np.inf
         # The ellipse is cheap, and each new fit may transform it.
         least = np.where(np.arange(len(MOVES)) == ELLIPSE, 0.7, 0 if rest else trials)
@@ -120,7 +121,9 @@ class Warmup:
         if self.count >= max(FIRST_WINDOW, 1.2 * self.fitted_at):
             self._refit(chain)
         if self.merit is not None:
-            self._schedule(self._mixture(chain, GOAL), 0.0)
+            # A posterior that was costly to learn is likely to hide more than warm-up saw.
+            budget = chain.budget._replace(least=chain.budget.clip(self.spent / self.count / 2))
+            self._schedule(self._mixture(chain, GOAL, budget), 0.0)
         self.plan = self.plan._replace(gain=0.0)
         self.draws, self.logs = [], []
 
@@ -154,8 +157,8 @@ class Warmup:
         axes, slopes = self._curvature(chain, chain.x)
         fit = self.plan.fit._replace(axes=axes)
         # Far from the mode, the slope is the distance to it.
-        scales = np.maximum(np.abs(slopes) / 2, 1)
-        self._adopt(student_on(chain.x + slopes @ axes, axes, 5) if chain.is_small else fit, scales)
+        scales = np.maximum(np.abs(slopes) / 4, 1)
+        self._adopt(student_on(chain.x + slopes @ axes, axes) if chain.is_small else fit, scales)
 
     def _curvature(
         self, chain: Chain, at: np.ndarray, slow: np.ndarray | None = None
@@ -164,9 +167,7 @@ class Warmup:
         if chain.is_small:
             directions = self.plan.fit.axes if self.plan.fit.dof else np.diag(scales)
         else:
-            # The usual suspects: shared parameters, and the level of each array.
-            arrays = [span for span in chain.variables if span.stop - span.start > 1]
-            spans = [*chain.lone[-48:], *arrays[:16]]
+            spans = _usual_suspects(chain.variables)
             directions = np.zeros((len(spans), at.size))
             for row, span in zip(directions, spans, strict=True):
                 row[span] = scales[span].mean() / np.sqrt(scales[span].size)
@@ -193,11 +194,10 @@ class Warmup:
         at_mean, here = chain.log_densities(np.array([mean, chain.x]))
         at = mean if at_mean > here - 1 else chain.x
         axes, slopes = self._curvature(chain, at)
-        guesses = (
-            student_on(at + slopes @ axes, axes, 5),
-            student_on(mean, np.diag(draws.std(0)), 5),
-        )
-        return [guess for guess in (*guesses, self.plan.fit) if guess and guess.dof]
+        guesses = student_on(at + slopes @ axes, axes), self.independent, self.plan.fit
+        # For the next window: a guess made from these draws would flatter itself on them.
+        self.independent = student_on(mean, np.diag(draws.std(0)))
+        return [guess for guess in guesses if guess and guess.dof]
 
     def _extra_draw(self, chain: Chain) -> np.ndarray:
         chain.draw(self.plan)
@@ -215,19 +215,28 @@ class Warmup:
         usable[[ELLIPSE, AXES]] = self.plan.fit.dof > 0, len(self.plan.fit.axes) > 0
         return usable
 
-    def _mixture(self, chain: Chain, goal: float) -> np.ndarray:
+    def _mixture(self, chain: Chain, goal: float, budget: Budget) -> np.ndarray:
         assert self.merit is not None
         evaluations = self.merit.evaluations
         usual = np.array([4, 4 * max(len(self.plan.fit.axes), 1), 5 * chain.colours, 10])
         evaluations = np.where(np.isnan(evaluations), usual, evaluations)
         evaluations[ELLIPSE] += chain.x.size * (10 + chain.x.size / 2) / chain.cost  # its algebra
         merit = self.merit._replace(evaluations=evaluations)
-        return moves_per_draw(merit, self._usable(), goal * self.optimism, chain.budget)
+        return moves_per_draw(merit, self._usable(), goal * self.optimism, budget)
 
     def _schedule(self, counts: np.ndarray, gain: float) -> None:
         transitions = self.fixed_transitions or max(round(counts.sum()), 1)
         shares = counts / counts.sum()
         self.plan = self.plan._replace(shares=shares, transitions=transitions, gain=gain)
+
+
+def _usual_suspects(variables: list[slice]) -> list[slice]:
+    """What trades off in a large model: the elements of small variables, and large ones' levels."""
+    spans: list[slice] = []
+    for span in sorted(variables, key=lambda span: span.stop - span.start):
+        elements = [slice(i, i + 1) for i in range(span.start, min(span.stop, span.start + 49))]
+        spans += elements if len(spans) + len(elements) <= 48 else [span]
+    return spans[-64:]
 
 
 def _only(move: int) -> np.ndarray:
