@@ -2,8 +2,8 @@
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
+from pymc_latentslice.kernels.compiling import jitable, lean
 from pymc_latentslice.kernels.target import (
     CURRENT,
     FAILURES,
@@ -17,26 +17,29 @@ from pymc_latentslice.kernels.target import (
 )
 
 
-@register_jitable
-def next_window(target: Target, y: float, s: float, rate: float) -> tuple[float, float, float]:
+@lean
+def next_window(
+    rng: np.random.Generator, y: float, s: float, rate: float
+) -> tuple[float, float, float]:
     """Steps 1 and 2 for one coordinate: draw l, then s, and return the window (a, b) and s."""
-    centre = uniform(target, y - s / 2, y + s / 2)
-    s = 2 * abs(centre - y) + target.rng.standard_exponential() / rate
+    centre = uniform(rng, y - s / 2, y + s / 2)
+    s = 2 * abs(centre - y) + rng.standard_exponential() / rate
     return centre - s / 2, centre + s / 2, s
 
 
-@register_jitable
+@jitable
 def box_transition(target: Target, y: np.ndarray, s: np.ndarray, rate: float) -> None:
     """Update the point `y` and the widths `s` in place."""
-    height = slice_height(target, current_log_density(target, y))
+    rng = target.rng
+    height = slice_height(rng, current_log_density(target, y))
     a, b, candidate = np.empty(y.size), np.empty(y.size), np.empty(y.size)
     for j in range(y.size):
-        a[j], b[j], s[j] = next_window(target, y[j], s[j], rate)
+        a[j], b[j], s[j] = next_window(rng, y[j], s[j], rate)
 
     for _ in range(MAX_SHRINKS):
         collapsed = True
         for j in range(y.size):
-            candidate[j] = uniform(target, a[j], b[j])
+            candidate[j] = uniform(rng, a[j], b[j])
             collapsed &= candidate[j] == y[j]
         if collapsed:
             break

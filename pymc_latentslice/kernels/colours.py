@@ -7,8 +7,8 @@ term of the density, so one evaluation scores a candidate for each of them.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
+from pymc_latentslice.kernels.compiling import jitable, lean
 from pymc_latentslice.kernels.target import (
     CURRENT,
     EVALUATIONS,
@@ -63,7 +63,7 @@ class Colours(NamedTuple):
     terms: np.ndarray
 
 
-@register_jitable
+@lean
 def put(x: np.ndarray, site: Site, value: float) -> None:
     if site.kind == ONE_HOT:
         for place in range(site.length):
@@ -74,7 +74,7 @@ def put(x: np.ndarray, site: Site, value: float) -> None:
         x[site.element] = value
 
 
-@register_jitable
+@jitable
 def score(target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray) -> None:
     """Set each active site's score to its conditional log density at `x`."""
     if len(colour) == 1:
@@ -96,7 +96,7 @@ def score(target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray) -> N
             site.score = total if total < np.inf else vetted(target, x, total)
 
 
-@register_jitable
+@jitable
 def begin(target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray) -> None:
     """Score the sites' current values."""
     if len(colour) == 1:
@@ -107,7 +107,7 @@ def begin(target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray) -> N
         site.origin, site.logp = site.value, site.score
 
 
-@register_jitable
+@jitable
 def finish(target: Target, x: np.ndarray, colour: Colour) -> None:
     """Write the sites' values to `x`, over any rejected candidates."""
     for site in colour:
@@ -115,22 +115,23 @@ def finish(target: Target, x: np.ndarray, colour: Colour) -> None:
     target.levels[CURRENT] = colour[0].logp if len(colour) == 1 else np.nan
 
 
-@register_jitable
+@jitable
 def shrink_together(target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray) -> None:
     """A slice transition for each active site, in its own window and at its own height."""
+    rng = target.rng
     begin(target, x, colour, terms)
     for site in colour:
-        site.level = slice_height(target, site.logp)
+        site.level = slice_height(rng, site.logp)
     lattice = colour[0].kind != REAL
     # The last few sites would cost as many evaluations as all the rest, so mostly they stay put.
     # That is reversible: the way back has the same rejected candidates, so it stops when this does.
-    stragglers = len(colour) // 12 if target.rng.random() < 0.75 else 0
+    stragglers = len(colour) // 12 if rng.random() < 0.75 else 0
 
     for _ in range(MAX_SHRINKS):
         waiting = 0
         for site in colour:
             if site.active:
-                site.candidate = uniform(target, site.lower, site.upper)
+                site.candidate = uniform(rng, site.lower, site.upper)
                 if lattice:
                     site.candidate = min(np.floor(site.candidate), site.upper - 1)
                 put(x, site, site.candidate)
@@ -138,7 +139,8 @@ def shrink_together(target: Target, x: np.ndarray, colour: Colour, terms: np.nda
                     waiting += 1
                 else:
                     site.active = False
-                    target.tally[FAILURES] += not lattice
+                    if not lattice:
+                        target.tally[FAILURES] += 1
         if waiting == 0:
             break
         score(target, x, colour, terms)

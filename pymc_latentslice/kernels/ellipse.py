@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from pymc_latentslice.kernels.box import next_window
+from pymc_latentslice.kernels.compiling import jitable, lean, vectorised
 from pymc_latentslice.kernels.line import ARM, follow
 from pymc_latentslice.kernels.target import (
     CURRENT,
@@ -26,7 +26,7 @@ from pymc_latentslice.kernels.target import (
 )
 
 
-@register_jitable(fastmath={"reassoc", "contract"})
+@vectorised
 def inner(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for j in range(a.size):
@@ -34,13 +34,13 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@register_jitable
+@lean
 def student_log_density(squared_radius: float, dof: float, size: int) -> float:
     """Up to a constant. Zero for `dof` 0, which marks a reference that the target omits."""
     return -(dof + size) / 2 * np.log1p(squared_radius / dof) if dof else 0.0
 
 
-@register_jitable
+@jitable
 def slice_angle(
     target: Target,
     x: np.ndarray,
@@ -54,13 +54,14 @@ def slice_angle(
 
     `gram` holds the inner products xx, x nu and nu nu in the reference's whitened coordinates.
     """
+    rng = target.rng
     lower, upper = window
     xx, xnu, nunu = gram
     remainder = current_log_density(target, x) - student_log_density(xx, dof, x.size)
-    height = slice_height(target, remainder)
+    height = slice_height(rng, remainder)
     candidate = np.empty(x.size)
     for _ in range(MAX_SHRINKS):
-        angle = uniform(target, lower, upper)
+        angle = uniform(rng, lower, upper)
         cos, sin = np.cos(angle), np.sin(angle)
         collapsed = True
         for j in range(x.size):
@@ -82,11 +83,11 @@ def slice_angle(
     return 0.0
 
 
-@register_jitable
-def arc(target: Target, scale: float) -> tuple[float, float]:
+@lean
+def arc(rng: np.random.Generator, scale: float) -> tuple[float, float]:
     """A window placed at random about angle 0. At its widest it is the whole ellipse."""
-    width = min(1.5 * ARM * scale, 2 * np.pi)
-    lower = -width * target.rng.random()
+    width = min(3 * ARM * scale, 2 * np.pi)
+    lower = -width * rng.random()
     return lower, lower + width
 
 
@@ -99,9 +100,10 @@ class Student(NamedTuple):
     dof: float
 
 
-@register_jitable
+@jitable
 def fitted_transition(target: Target, x: np.ndarray, fit: Student, scale: float) -> float:
     """Move `x` on an ellipse of `fit`, and return the angle."""
+    rng = target.rng
     size = x.size
     offset, u, v, nu = np.empty(size), np.empty(size), np.empty(size), np.zeros(size)
     for j in range(size):
@@ -111,14 +113,14 @@ def fitted_transition(target: Target, x: np.ndarray, fit: Student, scale: float)
     uu = inner(u, u)
 
     # A t is a scale mixture of normals: draw the scale given x, then nu from that normal.
-    spread = np.sqrt((fit.dof + uu) / (2 * target.rng.standard_gamma((fit.dof + size) / 2)))
+    spread = np.sqrt((fit.dof + uu) / (2 * rng.standard_gamma((fit.dof + size) / 2)))
     for i in range(size):
-        v[i] = weight = spread * target.rng.standard_normal()
+        v[i] = weight = spread * rng.standard_normal()
         axis = fit.axes[i]
         for j in range(size):
             nu[j] += weight * axis[j]
     gram = (uu, inner(u, v), inner(v, v))
-    return slice_angle(target, x, fit.location, nu, arc(target, scale), fit.dof, gram)
+    return slice_angle(target, x, fit.location, nu, arc(rng, scale), fit.dof, gram)
 
 
 class Gaussian(NamedTuple):
@@ -129,13 +131,14 @@ class Gaussian(NamedTuple):
     runs: np.ndarray  # their lengths; an independent normal is a run of one
 
 
-@register_jitable
+@jitable
 def centred_draw(target: Target, prior: Gaussian) -> np.ndarray:
+    rng = target.rng
     white, nu = np.empty(prior.mean.size), np.empty(prior.mean.size)
     first = row = 0
     for run in prior.runs:
         for i in range(first, first + run):
-            white[i] = target.rng.standard_normal()
+            white[i] = rng.standard_normal()
             nu[i] = inner(prior.factors[row : row + i - first + 1], white[first : i + 1])
             row += run
         first += run
@@ -161,9 +164,9 @@ def prior_draw(
         if not np.isfinite(inner(nu, nu) + inner(prior.mean, prior.mean)):
             return False
         if rate:
-            lower, upper, width[0] = next_window(likelihood, 0.0, width[0], rate)
+            lower, upper, width[0] = next_window(likelihood.rng, 0.0, width[0], rate)
         else:
-            lower, upper = arc(likelihood, width[0])
+            lower, upper = arc(likelihood.rng, width[0])
         angle = slice_angle(likelihood, f, prior.mean, nu, (lower, upper), 0.0, (0.0, 0.0, 0.0))
         width[0] = follow(width[0], angle, gain)
     return True

@@ -1,8 +1,8 @@
 """A latent slice transition along one direction."""
 
 import numpy as np
-from numba.extending import register_jitable
 
+from pymc_latentslice.kernels.compiling import jitable, lean
 from pymc_latentslice.kernels.target import (
     CURRENT,
     FAILURES,
@@ -21,30 +21,31 @@ ARM = 8.0
 LARGEST_SCALE = 1e30
 
 
-@register_jitable
-def arm(target: Target, scale: float) -> float:
+@lean
+def arm(rng: np.random.Generator, scale: float) -> float:
     """The distance from the current value to one end of a fresh window.
 
     With s ~ Gamma(2, rate) and l uniform, as in the paper's joint density, the two arms are
     independent exponentials. Drawing both afresh is a Gibbs step, and leaves no s to carry.
     """
-    return ARM * scale * target.rng.standard_exponential()
+    return ARM * scale * rng.standard_exponential()
 
 
-@register_jitable
+@lean
 def follow(scale: float, jump: float, gain: float) -> float:
     """Move a scale toward the size of the latest jump. The gain is 0 after warm-up."""
     return min(scale + gain * (abs(jump) - scale), LARGEST_SCALE)
 
 
-@register_jitable
+@jitable
 def line_transition(target: Target, x: np.ndarray, direction: np.ndarray, scale: float) -> float:
     """Move `x` to x + t * direction in place, and return t."""
-    height = slice_height(target, current_log_density(target, x))
-    lower, upper = -arm(target, scale), arm(target, scale)
+    rng = target.rng
+    height = slice_height(rng, current_log_density(target, x))
+    lower, upper = -arm(rng, scale), arm(rng, scale)
     candidate = np.empty(x.size)
     for _ in range(MAX_SHRINKS):
-        t = uniform(target, lower, upper)
+        t = uniform(rng, lower, upper)
         collapsed = True
         for j in range(x.size):
             candidate[j] = x[j] + t * direction[j]

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from pymc_latentslice.kernels.colours import Colours, shrink_together
+from pymc_latentslice.kernels.compiling import jitable
 from pymc_latentslice.kernels.ellipse import Student, fitted_transition
 from pymc_latentslice.kernels.line import ARM, arm, follow, line_transition
 from pymc_latentslice.kernels.target import (
@@ -45,7 +45,7 @@ class Log(NamedTuple):
     evaluations: np.ndarray  # -1 if it was not made
 
 
-@register_jitable
+@jitable
 def move_colour(
     target: Target,
     x: np.ndarray,
@@ -56,21 +56,22 @@ def move_colour(
     gain: float,
 ) -> None:
     """A latent slice transition for each element of colour `c`."""
+    rng = target.rng
     colour = colours.sites[colours.starts[c] : colours.starts[c + 1]]
     for site in colour:
         site.element, site.value, site.active = site.start, x[site.start], True
-        site.lower = site.value - arm(target, stretch * scales[site.start])
-        site.upper = site.value + arm(target, stretch * scales[site.start])
+        site.lower = site.value - arm(rng, stretch * scales[site.start])
+        site.upper = site.value + arm(rng, stretch * scales[site.start])
     shrink_together(target, x, colour, colours.terms)
     for site in colour:
         scales[site.start] = follow(scales[site.start], site.value - site.origin, gain)
 
 
-@register_jitable
+@jitable
 def confine_prior(target: Target, x: np.ndarray, scale: float) -> float:
     """Draw one more latent window, uniform about the log prior, and return that log prior.
 
-    Candidates outside it are rejected unseen by the likelihood, which spares a solver absurd inputs.
+    Candidates outside it are rejected unseen by the likelihood, so no solver gets absurd inputs.
     """
     prior, length = log_prior(target, x), LEAST_PRIOR_WINDOW + 2 * ARM * scale
     target.levels[PRIOR_FLOOR] = prior - length * target.rng.random()
@@ -78,7 +79,7 @@ def confine_prior(target: Target, x: np.ndarray, scale: float) -> float:
     return prior
 
 
-@register_jitable
+@jitable
 def wide_move(
     target: Target, x: np.ndarray, colours: Colours, axes: np.ndarray, scales: Scales
 ) -> None:

@@ -13,7 +13,8 @@ import numba
 import numpy as np
 from numba import types
 from numba.experimental import structref
-from numba.extending import register_jitable
+
+from pymc_latentslice.kernels.compiling import jitable, lean
 
 # Shrinkage narrows a window by about 40% per candidate, so this spans over 50 powers of ten.
 MAX_SHRINKS = 256
@@ -41,7 +42,7 @@ class Target(Protocol):
     witness: np.ndarray  # the last point at which the density was +inf
 
 
-@register_jitable
+@jitable
 def vetted(target: Target, x: np.ndarray, logp: float) -> float:
     """Put NaN and +inf outside every slice, and count them."""
     if logp < np.inf:
@@ -54,12 +55,12 @@ def vetted(target: Target, x: np.ndarray, logp: float) -> float:
     return -np.inf
 
 
-@register_jitable
+@jitable
 def log_prior(target: Target, x: np.ndarray) -> float:
     return vetted(target, x, target.screen((x, target.reals, target.integers))[0][0])
 
 
-@register_jitable
+@jitable
 def log_density(target: Target, x: np.ndarray) -> float:
     if target.screened:
         prior, levels = log_prior(target, x), target.levels
@@ -69,7 +70,7 @@ def log_density(target: Target, x: np.ndarray) -> float:
     return vetted(target, x, target.total((x, target.reals, target.integers))[0][0])
 
 
-@register_jitable
+@jitable
 def current_log_density(target: Target, x: np.ndarray) -> float:
     """The log density at the chain's state, evaluated only if the remembered one is stale."""
     if np.isnan(target.levels[CURRENT]):
@@ -77,18 +78,18 @@ def current_log_density(target: Target, x: np.ndarray) -> float:
     return target.levels[CURRENT]
 
 
-@register_jitable
-def slice_height(target: Target, logp: float) -> float:
+@lean
+def slice_height(rng: np.random.Generator, logp: float) -> float:
     """The logarithm of w ~ U(0, pi(x)), kept above -inf so that no slice holds the impossible."""
-    return max(logp - target.rng.standard_exponential(), -1e308)
+    return max(logp - rng.standard_exponential(), -1e308)
 
 
-@register_jitable
-def uniform(target: Target, lower: float, upper: float) -> float:
-    return lower + (upper - lower) * target.rng.random()
+@lean
+def uniform(rng: np.random.Generator, lower: float, upper: float) -> float:
+    return lower + (upper - lower) * rng.random()
 
 
-@register_jitable
+@lean
 def copy_into(destination: np.ndarray, source: np.ndarray) -> None:
     # Slice assignment takes numba seconds to compile, and is slower on short arrays.
     for j in range(source.size):

@@ -2,7 +2,6 @@
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from pymc_latentslice.kernels.colours import (
     COUNTS,
@@ -16,6 +15,7 @@ from pymc_latentslice.kernels.colours import (
     score,
     shrink_together,
 )
+from pymc_latentslice.kernels.compiling import jitable, lean
 from pymc_latentslice.kernels.line import arm, follow
 from pymc_latentslice.kernels.target import Target
 
@@ -23,9 +23,10 @@ MAX_WINDOW = 1_000_000  # the most values worth enumerating
 WIDE_SHARE = 1 / 8
 
 
-@register_jitable
+@jitable
 def enumerate_together(target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray) -> None:
     """Draw each active site from the target restricted to its window."""
+    rng = target.rng
     begin(target, x, colour, terms)
     widest = 0.0
     for site in colour:
@@ -48,43 +49,44 @@ def enumerate_together(target: Target, x: np.ndarray, colour: Colour, terms: np.
                 gap = site.score - site.level
                 odds = np.exp(-abs(gap))
                 site.level = max(site.score, site.level) + np.log(1 + odds)
-                if target.rng.random() * (1 + odds) < (1.0 if gap > 0 else odds):
+                if rng.random() * (1 + odds) < (1.0 if gap > 0 else odds):
                     site.value, site.logp = site.candidate, site.score
     finish(target, x, colour)
 
 
-@register_jitable
-def select(target: Target, x: np.ndarray, site: Site, turn: int) -> None:
+@lean
+def select(rng: np.random.Generator, x: np.ndarray, site: Site, turn: int) -> None:
     """Choose what moves in `site`, and open its window to every value that it could take."""
     site.element = site.start + turn % site.length
     site.value, site.lower, site.upper = x[site.element], site.least, site.most + 1
     if site.kind == ONE_HOT:
         site.value = np.argmax(x[site.start : site.start + site.length])
     elif site.kind == COUNTS:
-        skip = 1 + int(target.rng.random() * (site.length - 1))
+        skip = 1 + int(rng.random() * (site.length - 1))
         site.partner = site.start + (turn + skip) % site.length
         site.upper = x[site.element] + x[site.partner] + 1
     site.active = True
 
 
-@register_jitable
+@lean
 def narrow(site: Site, below: float, above: float) -> None:
     site.lower = max(site.lower, site.value - below)
     site.upper = min(site.upper, site.value + above + 1)
 
 
-@register_jitable
+@jitable
 def walker_transition(
     target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray, k: int
 ) -> None:
     """Equation 2 as a Gibbs step: draw l from x..x+k-1, then the value from l-k+1..l."""
+    rng = target.rng
     for site in colour:
-        ahead = np.floor(k * target.rng.random())
+        ahead = np.floor(k * rng.random())
         narrow(site, k - 1 - ahead, ahead)
     enumerate_together(target, x, colour, terms)
 
 
-@register_jitable
+@jitable
 def sliced_transition(
     target: Target,
     x: np.ndarray,
@@ -95,10 +97,11 @@ def sliced_transition(
     gain: float,
 ) -> None:
     """A latent slice transition on the integers, at a cost logarithmic in the window's width."""
+    rng = target.rng
     for site in colour:
         # Geometric arms make a window equally likely from each of its values.
         scale = stretch * (scales[site.element] + 0.25)
-        narrow(site, np.floor(arm(target, scale)), np.floor(arm(target, scale)))
+        narrow(site, np.floor(arm(rng, scale)), np.floor(arm(rng, scale)))
     shrink_together(target, x, colour, terms)
     for site in colour:
         scales[site.element] = follow(scales[site.element], site.value - site.origin, gain)
@@ -119,6 +122,7 @@ def integer_draw(
 
     A tuned sweep now and then stretches its windows, by a factor of up to `reach`.
     """
+    rng = target.rng
     for _ in range(sweeps):
         for c in range(len(colours.starts) - 1):
             colour = colours.sites[colours.starts[c] : colours.starts[c + 1]]
@@ -128,12 +132,12 @@ def integer_draw(
                     turns = max(turns, site.length)
             for turn in range(turns):
                 for site in colour:
-                    select(target, x, site, turn)
+                    select(rng, x, site, turn)
                 if k:
                     walker_transition(target, x, colour, colours.terms, k)
                 elif colour[0].enumerated:
                     enumerate_together(target, x, colour, colours.terms)
                 else:
-                    wide = target.rng.random() < WIDE_SHARE
-                    stretch = reach ** target.rng.random() if wide else 1.0
+                    wide = rng.random() < WIDE_SHARE
+                    stretch = reach ** rng.random() if wide else 1.0
                     sliced_transition(target, x, colour, colours.terms, scales, stretch, gain)

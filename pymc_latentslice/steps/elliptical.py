@@ -13,7 +13,7 @@ from pymc_latentslice.graph.density import Density
 from pymc_latentslice.graph.gaussian import gaussian_prior
 from pymc_latentslice.graph.layout import REALS
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.binding import bind
+from pymc_latentslice.kernels.compiling import bind
 from pymc_latentslice.kernels.ellipse import Gaussian, prior_draw
 from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import as_list, positive_number
@@ -108,7 +108,7 @@ class EllipticalLatentSlice(RepeatedStep):
     def _budget(self, chain: Conditional) -> Budget:
         # A draw from the prior serves about four evaluations.
         prior_cost = (10 * chain.x.size + 0.1 * (self._runs**2).sum()) / 4
-        return Budget.of(chain.density.cost + prior_cost, chain.x.size, 1)
+        return Budget.of(chain.density.cost + prior_cost, chain.x.size, 1, chain.shifts)
 
     def _kernel_name(self, sites: np.recarray) -> str:
         return f"published ellipse, rate {self._rate:g}" if self._published else "tuned ellipse"

@@ -10,8 +10,8 @@ from pymc.step_methods.compound import Competence
 from pymc_latentslice.graph.conditional import Conditional, Point
 from pymc_latentslice.graph.density import Density
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.binding import bind
 from pymc_latentslice.kernels.box import box_draw
+from pymc_latentslice.kernels.compiling import bind
 from pymc_latentslice.kernels.mixture import mixed_draw
 from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.steps import diagnosis

@@ -29,6 +29,7 @@ class RepeatedStep(Step):
         repeats = self._learned["repeats"]
         self._draw(chain)
         if repeats.at_milestone:
-            repeats.burst(chain.x, draw, chain.spans().values(), self._budget(chain), chain.shifts)
+            spans, budget = chain.spans().values(), self._budget(chain)
+            repeats.burst(chain.x, draw, spans, budget, chain.shifts, self.discrete)
             self._kernel = None
         repeats.count += 1

@@ -62,7 +62,7 @@ def walker_transition(
     target = _start(lambda value: logp(int(value[0])), state, "x", rng)
     site = SimpleNamespace(kind=INTEGER, start=0, length=1, least=least, most=most)
     colour: Any = [site]
-    walker.select(target, state, site, 0)
+    walker.select(target.rng, state, site, 0)
     walker.walker_transition(target, state, colour, np.empty(0), k)
     _report(target)
     return int(state[0])

@@ -10,10 +10,10 @@ from pymc.step_methods.compound import Competence
 
 from pymc_latentslice.graph.conditional import Conditional, Point
 from pymc_latentslice.graph.density import Density
-from pymc_latentslice.graph.dependence import TOO_LARGE
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.binding import bind
+from pymc_latentslice.graph.rules import TOO_LARGE
 from pymc_latentslice.kernels.colours import COUNTS
+from pymc_latentslice.kernels.compiling import bind
 from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
 from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import is_discrete, whole_number

@@ -36,6 +36,7 @@ class Repeats:
         variables: Iterable[slice],
         budget: Budget,
         shifts: bool,
+        discrete: bool,
     ) -> None:
         """Choose the transitions per draw. `draw` makes one and returns its evaluations."""
         if self.fixed:
@@ -46,14 +47,19 @@ class Repeats:
             row[:] = x
         each = max(evaluations / (BURST * self.transitions), 1)
         parts = [burst[:, span] for span in variables]
-        slowest = min(_progress(part) for whole in parts for part in (whole, whole.sum(1)))
+        # One label may rarely move, so labels are judged together, and by their sum.
+        jumps = [_jumps(part, pooled=discrete) for part in parts]
+        jumps += [_jumps(part.sum(1, keepdims=True), pooled=True) for part in parts]
+        slowest = -np.log1p(-min(*jumps, 0.95))
         needed = each * self.transitions * (MODEST_GOAL if shifts else GOAL) / slowest
         # One lucky burst is weak evidence against a slow one.
         self.transitions = max(round(budget.clip(needed) / each), self.transitions // 2, 1)
 
 
-def _progress(draws: np.ndarray) -> float:
-    """Minus the log of the lag-one autocorrelation, pooled over elements."""
-    variance = draws.var(0, ddof=1).sum()
-    jumps = (np.diff(draws, axis=0) ** 2).mean(0).sum() / (2 * variance) if variance > 0 else 1.0
-    return -np.log1p(-min(jumps, 0.95))
+def _jumps(draws: np.ndarray, pooled: bool) -> float:
+    """One less the lag-one autocorrelation: of all elements together, or of the slowest."""
+    squares, variances = (np.diff(draws, axis=0) ** 2).mean(0), draws.var(0, ddof=1)
+    if pooled:
+        squares, variances = squares.sum(keepdims=True), variances.sum(keepdims=True)
+    moved = variances > 0
+    return (squares[moved] / (2 * variances[moved])).min(initial=1.0)

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_latentslice.kernels.mixture import AXES, ELEMENTS, MOVES, WIDE, Log
+from pymc_latentslice.kernels.mixture import AXES, ELEMENTS, ELLIPSE, MOVES, WIDE, Log
 from pymc_latentslice.tuning.budget import Budget
 
 # The share of evaluations that each move keeps however little it seems to earn: warm-up cannot
 # have seen the tails and far modes that only the robust moves reach.
-FLOORS = np.zeros(len(MOVES))
+FLOORS, DOUBT = np.zeros((2, len(MOVES)))
 FLOORS[[AXES, ELEMENTS, WIDE]] = 0.04, 0.04, 0.06
+# And this much more where the ellipse does badly, since then it may stall somewhere unseen.
+DOUBT[[AXES, ELEMENTS]] = 0.11
 # Of work that is free but not needed, this share goes to the robust moves as well.
 SPARE = 0.5
 PRIOR_TRIALS, BATCH = 2, 10
@@ -85,7 +87,8 @@ def optimism(merit: Merit, counts: np.ndarray) -> float:
 
 def moves_per_draw(merit: Merit, usable: np.ndarray, goal: float, budget: Budget) -> np.ndarray:
     """The cheapest mixture in which the slowest feature makes `goal` progress per draw."""
-    floors = FLOORS * usable
+    misfit = max(1 - merit.progress[ELLIPSE].min(), 0)
+    floors = (FLOORS + misfit * DOUBT) * usable
     splits = floors + (1 - floors.sum()) * _SPLITS[~_SPLITS[:, ~usable].any(1)]
     efficiency = merit.progress / merit.evaluations[:, None]
     # A soft maximum of the features' costs, so that the choice does not chase one noisy estimate.

@@ -1,4 +1,4 @@
-"""Calling a compiled kernel without working out its arguments' types at every draw."""
+"""How kernels are compiled and called."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -6,12 +6,20 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
+
+# These leave a function plain Python, which compiled code can call too. Counting references to
+# arrays would treble the cost of a loop over sites, so `lean` functions do not: they may
+# neither create an array nor look inside a `Target`.
+jitable = register_jitable(_nrt=True)
+lean = register_jitable(_nrt=False)
+vectorised = register_jitable(_nrt=False, fastmath={"reassoc", "contract"})
 
 _entries: dict[Hashable, Callable[..., Any]] = {}
 
 
 def bind(kernel: Any, *arguments: Any) -> Callable[[], Any]:
-    """A function that runs `kernel(*arguments)`, compiled if it has not been already."""
+    """A function that runs `kernel(*arguments)`, with the types worked out only once."""
     key = kernel, _kind(arguments)
     if key not in _entries:
         _entries[key] = kernel.compile(tuple(map(numba.typeof, arguments)))
