@@ -192,6 +192,8 @@ class Step(ProtocolStep):
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Discard a draw in which a proviso of the colouring failed, and never colour again."""
         chain.uncolour()
+        if problem := diagnosis.enter(chain, point):  # the draw may have begun by mending `point`
+            raise SamplingError(problem())
         chain.tally[EVALUATIONS], self._kernel = evaluations, None
         result, (stats,) = self.step(point)
         stats["warning"] = _sampler_warning(diagnosis.uncoloured(chain))
