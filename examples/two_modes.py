@@ -1,0 +1,45 @@
+"""Example 1 of the paper: two unit normals, twenty standard deviations apart."""
+
+import numpy as np
+import pymc as pm
+from common import Answer, Comparison, figure, print_costs, sample
+from scipy import stats
+
+from pymc_latentslice import LatentSlice
+
+MODES = np.array([-10.0, 10.0])
+
+
+def main(draws: int = 2000) -> Comparison:
+    with pm.Model():
+        pm.NormalMixture("y", w=[0.5, 0.5], mu=MODES, sigma=1)
+        runs = {
+            "published": sample(LatentSlice(rate=0.01), draws, chains=4),
+            "tuned": sample(LatentSlice(), draws, chains=4),
+        }
+    ys = {name: run.draws["y"] for name, run in runs.items()}
+
+    print_costs(runs, "y")
+    for name, y in ys.items():
+        print(f"{name}: {np.diff(y > 0).mean():.1%} of draws change mode")
+
+    grid = np.linspace(-14, 14, 400)
+    with figure("two_modes", 3, sharey=True) as (*traces, density):
+        for axes, (name, y), colour in zip(traces, ys.items(), ("C0", "C1"), strict=True):
+            axes.plot(y[0, :200], ".-", color=colour, linewidth=0.3, markersize=3)
+            axes.set(title=name, xlabel="draw", ylabel="y")
+            density.hist(y.ravel(), 80, density=True, histtype="step", orientation="horizontal")
+        density.plot(stats.norm.pdf(grid[:, None], MODES).mean(1), grid, "k:")
+        density.set(title="all draws, and the exact density", xlabel="density")
+
+    return Comparison(
+        {"P(y > 0)": Answer(0.5), "variance within a mode": Answer(1.0)},
+        {
+            name: {"P(y > 0)": y > 0, "variance within a mode": (np.abs(y) - 10) ** 2}
+            for name, y in ys.items()
+        },
+    )
+
+
+if __name__ == "__main__":
+    print(main())
