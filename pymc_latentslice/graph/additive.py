@@ -12,6 +12,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot, Sum
+from pytensor.tensor.math import Any as AnyOf
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_latentslice.graph import internals
@@ -66,23 +67,18 @@ class _Splitter:
                 value = summand.value.astype("float64")
                 pieces.append(value if summand.weight is None else summand.weight * value)
         pieces = [piece for piece in pieces + self.barriers if self.graph.moves(piece)]
-        self.barriers = []
-        pieces = rebuild(pieces, self._uncouple)
-        return Split(pieces + self.barriers, self.provisos)
+        found, self.barriers, self.provisos = pieces + self.provisos, [], []
+        found, count = rebuild(found, self._uncouple), len(pieces)
+        return Split(found[:count] + self.barriers, found[count:] + self.provisos)
 
     def _is_linear(self, node: Apply) -> bool:
-        out = node.outputs[0]
-        if len(node.outputs) > 1 or getattr(out, "dtype", "") not in (
-            "float32",
-            "float64",
-            "int64",
-        ):
+        out, wide = node.outputs[0], ("float32", "float64", "int64")
+        if len(node.outputs) > 1 or getattr(out, "dtype", "") not in wide:
             return False
         if not self.graph.moves(out) or internals.is_foreign(node.op):
             return False
-        if any(self.facts.shape(v) is None for v in (out, *node.inputs)) or not self.facts.size(
-            out
-        ):
+        shapes = [self.facts.shape(v) for v in (out, *node.inputs)]
+        if None in shapes or not self.facts.size(out):
             return False
         if isinstance(node.op, Elemwise):
             linear = (ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv, ps.Switch, ps.Identity)
@@ -96,6 +92,8 @@ class _Splitter:
         if is_check(node):
             return any(map(self.graph.moves, node.inputs[1:]))
         core = internals.core_op(node.op)
+        if isinstance(core, ps.Switch) and self.graph.moves(condition := node.inputs[0]):
+            return self.facts.size(condition) == 1
         if isinstance(core, ps.Add | ps.Sub | ps.Switch):
             return self.facts.size(node.outputs[0]) == 1
         return isinstance(node.op, Sum | Dot)
@@ -120,7 +118,7 @@ class _Splitter:
         elif weight is None:
             yield _Summand(first, None, fatal)
         elif isinstance(op, Sum):
-            axes = tuple(range(first.ndim)) if op.axis is None else op.axis
+            axes = tuple(range(first.ndim)) if op.axis is None or not first.ndim else op.axis
             yield _Summand(first, pt.broadcast_to(pt.expand_dims(weight, axes), dims(first)), fatal)
         elif isinstance(op, DimShuffle):
             order = [op.new_order.index(i) if i in op.new_order else "x" for i in range(first.ndim)]
@@ -141,10 +139,11 @@ class _Splitter:
                 yield self._unbroadcast(operands[0], summand, factor / operands[1], False)
         elif isinstance(scalar_op, ps.Switch):
             condition, chosen, otherwise = operands
-            if self._is_impossible(chosen):
-                condition, chosen, otherwise = pt.eq(condition, 0), otherwise, chosen
+            wanted = not self._is_impossible(chosen)
+            if not wanted:
+                chosen, otherwise = otherwise, chosen
             if fatal and self._is_impossible(otherwise):
-                self._require(condition, fatal)
+                self._require(condition, fatal, wanted)
                 yield self._unbroadcast(chosen, summand, weight, fatal)
         else:
             for position, operand in enumerate(operands):
@@ -189,24 +188,29 @@ class _Splitter:
         padded = (1,) * (len(shape) - len(target)) + target
         axes = [axis for axis in range(len(shape)) if padded[axis] != shape[axis]]
         weight = pt.broadcast_to(weight, shape)
+        if axes and self.graph.moves(weight):  # adding up the weights would join what they read
+            return _Summand(weight * operand, None, fatal)
         return _Summand(operand, (weight.sum(axes) if axes else weight).reshape(target), fatal)
 
     def _is_impossible(self, value: Variable) -> bool:
         return not self.facts.leaves(value) and bool(np.all(self.facts.value(value) == -np.inf))
 
-    def _require(self, condition: Variable, fatal: bool) -> None:
-        """Record that every entry of `condition` must hold."""
+    def _require(self, condition: Variable, fatal: bool, wanted: bool = True) -> None:
+        """Record that every entry of `condition` must be true, or false if that is `wanted`."""
         node = condition.owner
-        is_and = node and condition.dtype == "bool" and internals.core_op(node.op) == ps.and_
-        if is_and or (
-            node and isinstance(node.op, All | MakeVector | ScalarFromTensor | DimShuffle)
-        ):
-            for part in node.inputs:
-                self._require(part, fatal)
-        elif fatal:
-            self.barriers.append(pt.switch(condition, 0.0, -np.inf))
+        op = internals.core_op(node.op) if node and condition.dtype == "bool" else None
+        joint = (ps.AND, All) if wanted else (ps.OR, AnyOf)
+        if isinstance(op, (*joint, ps.Invert, MakeVector, ScalarFromTensor, DimShuffle)):
+            # Broadcasting against nothing leaves nothing that must hold.
+            if 0 not in (self.facts.shape(condition) or ()):
+                for part in node.inputs:
+                    self._require(part, fatal, wanted != isinstance(op, ps.Invert))
+            return
+        holds = condition if wanted else pt.eq(condition, 0)
+        if fatal:
+            self.barriers.append(pt.switch(holds, 0.0, -np.inf))
         else:
-            self.provisos.append(condition)
+            self.provisos.append(holds)
 
     def _uncouple(self, node: Apply) -> list[Variable] | None:
         """Remove two ways in which one entry's impossible value would spoil all the others."""
@@ -230,7 +234,8 @@ class _Splitter:
         if np.count_nonzero(entries) > SPARSE_SHARE * entries.size:
             return None
         if operand.dtype.startswith("float"):
-            self.barriers.append(pt.switch(abs(operand) < np.inf, 0.0, np.nan))
+            meets_zero = operand[np.flatnonzero((entries == 0).any(0))]
+            self.barriers.append(pt.switch(abs(meets_zero) < np.inf, 0.0, np.nan))
         rows, columns = np.nonzero(entries)
         products = entries[rows, columns, None].astype("float64") * operand[columns]
         return pt.zeros((len(entries), self.facts.dims(operand)[1]), "float64")[rows].inc(products)

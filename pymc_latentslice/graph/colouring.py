@@ -10,17 +10,19 @@ from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_latentslice.graph.additive import split
-from pymc_latentslice.graph.dependence import TOO_LARGE, Dependence
-from pymc_latentslice.graph.guards import opaque_depths, resolve_checks
+from pymc_latentslice.graph.dependence import Dependence
+from pymc_latentslice.graph.guards import resolve_checks
 from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.rules import TOO_LARGE
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS, INTEGER, ONE_HOT, REAL, SITE, Colours
 
 MAX_COLOURS = 2048
 # Evaluating term by term costs about twice as much as evaluating the total.
 LEAST_SAVING = 2
-# The most values that a tuned sweep enumerates: of counts or for a costly density, and of labels.
-FEW_VALUES, FEW_LABELS = 16, 128
+# The most values that a tuned sweep enumerates: of counts or for a costly density, of what may be
+# labels, and of categories, among which no window can find its way.
+FEW_VALUES, FEW_LABELS, FEW_CATEGORIES = 16, 128, 1024
 
 
 @dataclass
@@ -45,8 +47,8 @@ def make_sites(graph: ModelGraph, supports: Mapping[str, Support], costly: bool)
             sites.kind = np.where(lengths > 1, COUNTS, INTEGER)
             if support.one_hot and (lengths > 1).all():
                 sites.kind, sites.most = ONE_HOT, lengths - 1
-            labels = (support.labels or support.one_hot) and not costly
-            few = sites.most - sites.least < (FEW_LABELS if labels else FEW_VALUES)
+            limit = FEW_CATEGORIES if support.unordered else FEW_LABELS
+            few = sites.most - sites.least < (FEW_VALUES if costly or not support.labels else limit)
             sites.enumerated = few & (sites.kind != COUNTS)
         blocks.append(sites)
         offset += size
@@ -68,24 +70,19 @@ def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> 
     pieces = [(rank, piece) for rank, found in enumerate(splits) for piece in found.pieces]
     provisos = [proviso for found in splits for proviso in found.provisos]
     dependence = Dependence(graph, np.repeat(np.arange(len(sites)), sites.length))
-    traced = dependence.trace([piece for _, piece in pieces])
-    read = [
-        (*piece, reads) for piece, reads in zip(pieces, traced, strict=True) if reads is not None
-    ]
+    traced = dependence.trace([*(piece for _, piece in pieces), *provisos])
+    read = [(*piece, r) for piece, r in zip(pieces, traced, strict=False) if r is not None]
     blame = dependence.blame
     if not read:
         return one_at_a_time(sites, blame)
 
     ranks, outputs, reads = zip(*read, strict=True)
-    if any(opaque_depths(graph, [*outputs, *provisos])):
-        # One site's impossible candidate could not be kept from that op.
-        blame[~dependence.alone] = "a term shared with an op that cannot be analysed"
-        return one_at_a_time(sites, blame)
-
     readers = sparse.vstack(reads, format="csc")
-    starts, entries = readers.indptr.astype(np.int64), readers.indices.astype(np.int64)
+    # Provisos keep sites apart too: two candidates might pass together a check that each fails.
+    checks = [r for r in traced[len(pieces) :] if r is not None]
+    conflicts = sparse.vstack([*reads, *checks], format="csc") if checks else readers
     kinds = np.where(dependence.alone, -1, 2 * sites.kind + sites.enumerated)
-    colour = _greedy(starts, entries, readers.shape[0], kinds)
+    colour = _greedy(*_columns(conflicts), conflicts.shape[0], kinds)
     if (left := colour < 0).any():
         blame[left & ~dependence.alone] += f", {TOO_LARGE}"
         colour[left] = colour.max() + 1 + np.arange(left.sum())[::-1]
@@ -93,7 +90,7 @@ def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> 
     if len(sites) < LEAST_SAVING * len(sizes):
         return one_at_a_time(sites, blame)
 
-    sites = sites.copy()
+    sites, (starts, entries) = sites.copy(), _columns(readers)
     sites.first_term, sites.last_term = starts[:-1], starts[1:]
     by_size = np.argsort(-sizes, kind="stable")  # so that children, the many, move first
     order = np.argsort(np.argsort(by_size)[colour], kind="stable")
@@ -102,6 +99,10 @@ def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> 
     vector = pt.concatenate([out.astype("float64").ravel() for out in (*outputs, flag)])
     entry_ranks = np.repeat(ranks, [matrix.shape[0] for matrix in reads])
     return Structure(colours, blame[order], resolve_checks([vector], True)[0], entry_ranks)
+
+
+def _columns(matrix: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
 
 
 @numba.njit(cache=True)

@@ -12,11 +12,10 @@ from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import rebuild
 from pymc_latentslice.graph.guards import is_opaque
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.graph.rules import Link, NoRule, links, numbered
+from pymc_latentslice.graph.rules import MAX_READS, TOO_LARGE, Link, NoRule, links, numbered
 
-# The most (entry, site) pairs kept for one tensor, and the number below which none is dropped.
-MAX_READS, FEW_READS = 10_000_000, 100_000
-TOO_LARGE = "too large to analyse"
+# The number of (entry, site) pairs in one tensor below which none is dropped.
+FEW_READS = 100_000
 
 
 class Dependence:
@@ -63,10 +62,10 @@ class Dependence:
             if is_opaque(node, self._graph):
                 raise NoRule
             outputs = links(node, self._facts)
-        except NoRule:
+        except NoRule as refusal:
             for operand in node.inputs:
                 if operand in self._reads:
-                    self._give_up(self._reads[operand].indices, name)
+                    self._give_up(self._reads[operand].indices, ", ".join([name, *refusal.args]))
             return
         for out, out_links in zip(node.outputs, outputs, strict=True):
             parts = [self._route(k, out, name) for k in out_links if k.source in self._reads]

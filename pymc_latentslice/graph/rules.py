@@ -8,10 +8,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.sparse.math import Dot as SparseDot
+from pytensor.sparse.math import StructuredDot
+from pytensor.sparse.type import SparseTensorType
 from pytensor.tensor.basic import (
     Alloc,
     ExtractDiag,
@@ -25,7 +29,9 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Repeat
 from pytensor.tensor.math import Argmax, Dot
+from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.signal.conv import Convolve1d
 from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.special import LogSoftmax, Softmax
 
@@ -33,9 +39,13 @@ from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import Dims, Facts, perform
 from pymc_latentslice.graph.guards import unknown_indices
 
+# The most pairs that the analysis keeps for one tensor.
+MAX_READS = 10_000_000
+TOO_LARGE = "too large to analyse"
+
 
 class NoRule(Exception):
-    """The rule does not cover this use of its op."""
+    """The rule does not cover this use of its op. An argument says why."""
 
 
 class Link(NamedTuple):
@@ -65,9 +75,38 @@ def _value(variable: Any, facts: Facts) -> Any:
     return facts.value(variable)
 
 
+def _refuse_many(pairs: int) -> None:
+    if pairs > MAX_READS:
+        raise NoRule(TOO_LARGE)
+
+
 def _elementwise(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
-    for operand in node.inputs:
-        yield Link(operand, numbered(facts.dims(operand)))
+    for operand, matters in zip(node.inputs, _masks(node, facts), strict=True):
+        groups = numbered(facts.dims(operand))
+        if np.all(matters):
+            yield Link(operand, groups)
+        else:
+            matters = np.broadcast_to(matters, facts.dims(out))
+            groups = np.broadcast_to(groups, matters.shape)[matters]
+            yield Link(operand, groups, targets=np.flatnonzero(matters))
+
+
+def _masks(node: Apply, facts: Facts) -> list[Any]:
+    """For each operand, the entries of the output that it can affect."""
+    core, first = internals.core_op(node.op), node.inputs[0]
+    if isinstance(core, ps.Second):
+        return [False, True]
+    if isinstance(core, ps.Switch) and not facts.leaves(first):
+        chosen = facts.value(first) != 0
+        return [True, chosen, ~chosen]
+    if isinstance(core, ps.Mul) and len(node.inputs) == 2:
+        for matrix, other in (node.inputs, node.inputs[::-1]):
+            # Zero times a float may be NaN. Data count only as a matrix, as of adjacency:
+            # relying on their values means compiling again when they change.
+            is_mask = facts.known(matrix) and sum(n > 1 for n in facts.dims(matrix)) > 1
+            if is_mask and not other.dtype.startswith("float"):
+                return [facts.value(matrix) != 0] * 2
+    return [True] * len(node.inputs)
 
 
 def _broadcast(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
@@ -98,7 +137,8 @@ def _joined(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
 
 def _along_axes(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
     source, axes = node.inputs[0], _value(internals.axis_of(node), facts)
-    axes = range(source.ndim) if axes is None else np.atleast_1d(axes)
+    # pm.CAR sums a scalar along axis 0.
+    axes = range(source.ndim) if axes is None or not source.ndim else np.atleast_1d(axes)
     pooled = tuple(int(axis) % source.ndim for axis in axes)
     groups = numbered(facts.dims(source), pooled)
     yield Link(source, groups if out.ndim == source.ndim else groups.squeeze(pooled), pooled)
@@ -112,9 +152,44 @@ def _product(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
         yield Link(operand, numbered(facts.dims(operand), pooled), pooled)
 
 
+def _sparse_product(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
+    """A product with a fixed sparse matrix reads only what meets its stored entries."""
+    left, right = node.inputs
+    on_left = isinstance(left.type, SparseTensorType)
+    matrix, operand = (left, right) if on_left else (right, left)
+    if isinstance(operand.type, SparseTensorType):
+        raise NoRule
+    stored = _value(matrix, facts).tocoo()
+    sources, targets = numbered(facts.dims(operand)), numbered(facts.dims(out))
+    _refuse_many(stored.nnz * math.prod(sources.shape[1:] if on_left else sources.shape[:-1]))
+    if on_left:
+        yield Link(operand, sources[stored.col], targets=targets[stored.row])
+    else:
+        yield Link(operand, sources[..., stored.row], targets=targets[..., stored.col])
+
+
+def _convolved(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
+    *batch, length = facts.dims(out)
+    lengths = [facts.dims(operand)[-1] for operand in node.inputs[:2]]
+    _value(node.inputs[2], facts)  # the mode, which the output's length tells
+    _refuse_many(facts.size(out) * min(lengths))
+    trimmed = (sum(lengths) - 1 - length) // 2
+    outer, short = np.indices((length, min(lengths)))
+    long = outer + trimmed - short
+    inside = (long >= 0) & (long < max(lengths))
+    places = (short, long) if lengths[0] < lengths[1] else (long, short)
+    targets = numbered(facts.dims(out))[..., outer[inside]]
+    for operand, place, n in zip(node.inputs[:2], places, lengths, strict=True):
+        sources = np.broadcast_to(numbered(facts.dims(operand)), (*batch, n))
+        yield Link(operand, sources[..., place[inside]], targets=targets)
+
+
 def _batched(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
     if isinstance(node.op.core_op, Dot):
         yield from _product(node, out, facts)
+        return
+    if isinstance(node.op.core_op, Convolve1d):
+        yield from _convolved(node, out, facts)
         return
     batch = node.op.batch_ndim(node)
     for operand in node.inputs:
@@ -124,43 +199,61 @@ def _batched(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
 
 def _gathered(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
     """`mu[z]` reads one entry of z, and all of mu along the axis that z indexes."""
-    array, unknown = node.inputs[0], unknown_indices(node, facts)
-    pooled = tuple(axis for axis, _ in unknown)
+    array, pooled = node.inputs[0], tuple(axis for axis, _ in unknown_indices(node, facts))
+    yield Link(array, _pick(node, facts, numbered(facts.dims(array), pooled)), pooled)
+    yield from _indices(node, facts)
 
-    def pick(table: np.ndarray, wanted: Variable | None) -> np.ndarray:
-        numbers = {v: numbered(facts.dims(v)) * (v is wanted) for _, v in unknown}
-        operands = internals.index_inputs(node)
-        values = [numbers[v][()] if v in numbers else _value(v, facts) for v in operands]
-        return np.asarray(table[internals.numpy_index(node, values)])
 
-    shape = facts.dims(array)
-    yield Link(array, pick(numbered(shape, pooled), None), pooled)
+def _scattered(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
+    """An unknown index may send its update anywhere along the axis that it indexes."""
+    (array, update), entries = node.inputs[:2], numbered(facts.dims(out))
+    pooled = [axis for axis, _ in unknown_indices(node, facts)]
+    firsts = _pick(node, facts, entries)
+    offsets = entries[tuple(slice(None if axis in pooled else 1) for axis in range(out.ndim))]
+    _refuse_many(firsts.size * offsets.size if pooled else 0)
+    targets = firsts[..., None] + offsets.ravel()
+    overwritten = node.op.set_instead_of_inc and not pooled
+    kept = np.setdiff1d(entries, targets) if overwritten else entries
+    yield Link(array, kept, targets=kept)
+    for link in (Link(update, numbered(facts.dims(update))), *_indices(node, facts)):
+        groups = np.broadcast_to(link.groups[..., None], targets.shape)
+        yield Link(link.source, groups, targets=targets)
+
+
+def _pick(
+    node: Apply, facts: Facts, table: np.ndarray, wanted: Variable | None = None
+) -> np.ndarray:
+    """Index `table` as the node does. Unknown indices are 0, but `wanted` counts its entries."""
+    unknown = unknown_indices(node, facts)
+    numbers = {v: numbered(facts.dims(v)) * (v is wanted) for _, v in unknown}
+    operands = internals.index_inputs(node)
+    values = [numbers[v][()] if v in numbers else _value(v, facts) for v in operands]
+    return np.asarray(table[internals.numpy_index(node, values)])
+
+
+def _indices(node: Apply, facts: Facts) -> Iterator[Link]:
+    """Which entry of each unknown index chooses each entry of the selection."""
+    shape, unknown = facts.dims(node.inputs[0]), unknown_indices(node, facts)
+    pooled = [axis for axis, _ in unknown]
     for axis, index in unknown:
         # A table that holds, along this axis, the number of each entry of the index.
         size = facts.size(index)
         ruler = np.arange(size).reshape([-1 if i == axis else 1 for i in range(len(shape))])
         lengths = [size if i in pooled else n for i, n in enumerate(shape)]
-        yield Link(index, pick(np.broadcast_to(ruler, lengths), index))
-
-
-def _scattered(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
-    array, update = node.inputs[:2]
-    index = internals.numpy_index(node, [_value(v, facts) for v in internals.index_inputs(node)])
-    entries = numbered(facts.dims(out))
-    targets = np.asarray(entries[index])
-    kept = np.setdiff1d(entries, targets) if node.op.set_instead_of_inc else entries
-    yield Link(array, kept, targets=kept)
-    yield Link(update, np.broadcast_to(numbered(facts.dims(update)), targets.shape), (), targets)
+        yield Link(index, _pick(node, facts, np.broadcast_to(ruler, lengths), index))
 
 
 RULES: list[tuple[tuple[type, ...], Callable[[Apply, Variable, Facts], Iterator[Link]]]] = [
     ((Elemwise, CheckAndRaise), _elementwise),
     ((Alloc,), _broadcast),
     ((Reshape, SpecifyShape, ViewOp, DeepCopyOp, ScalarFromTensor, TensorFromScalar), _same_order),
+    ((JoinDims, SplitDims), _same_order),
     ((DimShuffle, Split, ExtractDiag, Repeat), _rearranged),
     ((Join, MakeVector), _joined),
     ((CAReduce, Argmax, CumOp, Softmax, LogSoftmax, SortOp, ArgSortOp), _along_axes),
     ((Dot,), _product),
+    ((SparseDot, StructuredDot), _sparse_product),
+    ((Convolve1d,), _convolved),
     ((Blockwise,), _batched),
     (internals.GATHERS, _gathered),
     (internals.SCATTERS, _scattered),

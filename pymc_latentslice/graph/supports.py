@@ -3,6 +3,7 @@
 They need not be tight: inside them the prior's -inf rules values out.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random import basic as rv
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_latentslice.graph.facts import Facts
+from pymc_latentslice.graph.facts import Dims, Facts
 from pymc_latentslice.graph.model import ModelGraph
 
 # Integers are held in float64, which is exact up to this size.
@@ -30,13 +31,15 @@ class Support:
     least: Any = -np.inf
     most: Any = np.inf
     labels: bool = False  # whether neighbouring values may be unrelated
+    unordered: bool = False  # whether they surely are
     rows: np.ndarray | None = None  # the lengths of runs of elements that keep their total
     one_hot: bool = False
 
     def outermost(self) -> "Support":
         """The same bounds for every element."""
-        least, most = np.min(self.least, initial=np.inf), np.max(self.most, initial=-np.inf)
-        return Support(least, most, self.labels)
+        least, most = np.asarray(self.least, float), np.asarray(self.most, float)
+        least, most = least.min(initial=np.inf), most.max(initial=-np.inf)
+        return Support(least, most, self.labels, self.unordered)
 
     def __str__(self) -> str:
         if self.rows is not None:
@@ -68,7 +71,7 @@ def _support(draw: Variable, facts: Facts) -> Support:
 
     def categories(p: Variable) -> Support:
         shape = facts.shape(p)
-        return Support(0, shape[-1] - 1, labels=True) if shape else Support(0)
+        return Support(0, shape[-1] - 1, labels=True, unordered=True) if shape else Support(0)
 
     node = draw.owner
     op, inputs = node.op, node.inputs
@@ -99,14 +102,14 @@ def _support(draw: Variable, facts: Facts) -> Support:
         if isinstance(op, CensoredRV):
             return Support(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
         base = _support(op.base_rv_op.make_node(*inputs[:-2]).default_output(), facts)
-        return Support(np.fmax(base.least, lower), np.fmin(base.most, upper), base.labels)
+        return replace(base, least=np.fmax(base.least, lower), most=np.fmin(base.most, upper))
     if isinstance(op, _BaseMixtureRV):
-        return _union([_support(part, facts) for part in inputs[2:]])
+        parts = [_support(part, facts) for part in inputs[2:]]
+        whole = _union(parts)
+        same_total = all(p.rows is not None and np.all(p.most == whole.most) for p in parts)
+        return _fixed_totals(facts.dims(draw), whole.most) if same_total else whole
     if isinstance(op, rv.MultinomialRV | DirichletMultinomialRV):
-        total = np.asarray(bound(op.dist_params(node)[0], np.inf))
-        *batch, length = facts.dims(draw)
-        rows = np.full(int(np.prod(batch)), length)
-        return Support(0, total[..., None], rows=rows, one_hot=bool((total == 1).all()))
+        return _fixed_totals(facts.dims(draw), bound(op.dist_params(node)[0], np.inf))
     if isinstance(op, PartialObservedRV):
         whole = _support(inputs[0], facts)
         if whole.rows is None:
@@ -116,7 +119,15 @@ def _support(draw: Variable, facts: Facts) -> Support:
     return Support()
 
 
+def _fixed_totals(shape: Dims, totals: Any) -> Support:
+    totals, rows = np.asarray(totals), np.full(math.prod(shape[:-1]), shape[-1])
+    one_hot = bool((totals == 1).all())
+    return Support(
+        0, totals[..., None], labels=one_hot, unordered=one_hot, rows=rows, one_hot=one_hot
+    )
+
+
 def _union(parts: list[Support]) -> Support:
     outer = [part.outermost() for part in parts]
     least, most = min(part.least for part in outer), max(part.most for part in outer)
-    return Support(least, most, any(part.labels for part in outer))
+    return Support(least, most, any(p.labels for p in outer), all(p.unordered for p in outer))

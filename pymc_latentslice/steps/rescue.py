@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_latentslice.graph.colouring import one_at_a_time
 from pymc_latentslice.graph.conditional import Conditional
 from pymc_latentslice.graph.density import Density
 
@@ -33,7 +34,10 @@ class _Search:
         self.chain, self.x, self.rng = chain, chain.x, chain.rng
         self.inspect = chain.density.inspector(fast=True)
         self.weights = {name: 1 + rank for rank, name in enumerate(chain.density.term_names)}
-        sites, starts, _ = chain.colours
+        self.structure = chain.density.structure
+        if chain.density.stages:  # only `inspect` keeps impossible values from a user's Op
+            self.structure = one_at_a_time(self.structure.colours.sites)
+        sites, starts, _ = self.structure.colours
         self.colours = [sites[a:b] for a, b in itertools.pairwise(starts)]
         supports = [chain.density.supports[name] for name in chain.spans()]
         self.least = np.concatenate([support.least.ravel() for support in supports])
@@ -41,13 +45,25 @@ class _Search:
 
     def attempts(self) -> Iterator[bool]:
         for turn in range(1000):
-            origin = self.x.copy()
             reach = (self.most - self.least).max()
+            if turn % 3 == (0 if self.structure.entries is None else 1):
+                yield from self.shift([n for n in OFFSETS[:QUICK] if abs(n) <= reach])
+            origin = self.x.copy()
             for offset in OFFSETS if turn % 3 == 1 else OFFSETS[:QUICK]:
                 if abs(offset) <= reach:
                     yield from self.sweep(origin + offset, sideways=False)
             for _ in range(10):  # a constraint on several elements leaves no slope to follow
                 yield from self.sweep(self.x + self.rng.choice([-1, 1], self.x.size), sideways=True)
+
+    def shift(self, offsets: list[int]) -> Iterator[bool]:
+        """Move whole variables: a parameter check fails until all its elements pass."""
+        origin, fewest = self.x.copy(), self.all_faults(self.x)
+        for offset, span in itertools.product(offsets, self.chain.spans().values()):
+            trial = self.x.copy()
+            trial[span] = np.clip(origin[span] + offset, self.least[span], self.most[span])
+            if better := (faults := self.all_faults(trial)) < fewest:
+                self.x[:], fewest = trial, faults
+            yield better and self.chain.log_density() > -np.inf
 
     def sweep(self, wanted: np.ndarray, sideways: bool) -> Iterator[bool]:
         for colour in self.colours:
@@ -70,13 +86,16 @@ class _Search:
             yield bool(taken.any() and self.chain.log_density() > -np.inf)
 
     def faults(self, x: np.ndarray, colour: np.recarray) -> np.ndarray:
-        density, fixed = self.chain.density, self.chain.arrays[1:]
-        if len(colour) > 1:
-            weighted = ~np.isfinite(density.entries(x, *fixed)[:-1]) * (1 + density.structure.ranks)
-            running = np.r_[0, np.cumsum(weighted[self.chain.colours.terms])]
-            return running[colour.last_term] - running[colour.first_term]
-        found = self.inspect(x, *fixed)
+        if len(colour) == 1:
+            return np.array([self.all_faults(x)])
+        entries = self.chain.density.entries(x, *self.chain.arrays[1:])[:-1]
+        weighted = ~np.isfinite(entries) * (1 + self.structure.ranks)
+        running = np.r_[0, np.cumsum(weighted[self.structure.colours.terms])]
+        return running[colour.last_term] - running[colour.first_term]
+
+    def all_faults(self, x: np.ndarray) -> float:
+        found = self.inspect(x, *self.chain.arrays[1:])
         # A term that could not safely be evaluated is worse than any that could.
         unseen = 1e9 * (len(self.weights) - len(found))
         seen = sum(self.weights[name] * (~np.isfinite(v)).sum() for name, v in found.items())
-        return np.array([unseen + seen])
+        return float(unseen + seen)

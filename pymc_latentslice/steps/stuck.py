@@ -1,11 +1,13 @@
 """Telling a variable that hard constraints have frozen from one that is merely concentrated."""
 
+import itertools
+
 import numpy as np
 
 from pymc_latentslice.graph.conditional import Conditional
 from pymc_latentslice.kernels.colours import COUNTS, INTEGER
 
-PAIRS_TRIED = 200
+PAIRS_TRIED, SHUFFLES = 100, 20
 
 
 def stuck_variables(chain: Conditional) -> list[str]:
@@ -31,13 +33,31 @@ def stuck_variables(chain: Conditional) -> list[str]:
 
 def _tied_elements(chain: Conditional, pinned: np.recarray) -> np.ndarray:
     tied = np.zeros(chain.x.size, bool)
-    rng = np.random.default_rng(0)  # not the chain's: a diagnostic must not change the draws
     with chain.exploring():
-        for _ in range(min(PAIRS_TRIED, 4 * len(pinned) * (len(pinned) - 1))):
-            pair = pinned[rng.choice(len(pinned), 2, replace=False)]
-            trial = chain.x.copy()
-            trial[pair.start] += rng.choice([-1, 1], 2)
-            inside = (trial[pair.start] >= pair.least) & (trial[pair.start] <= pair.most)
-            if inside.all() and chain.log_densities(trial[None])[0] > -np.inf:
-                tied[pair.start] = True
+        for first, second in _neighbours(pinned, chain.colours.terms):
+            pair = pinned[[first, second]]
+            for change in itertools.product((-1, 1), repeat=2):
+                trial = chain.x.copy()
+                trial[pair.start] += change
+                inside = (trial[pair.start] >= pair.least) & (trial[pair.start] <= pair.most)
+                if inside.all() and chain.log_densities(trial[None])[0] > -np.inf:
+                    tied[pair.start] = True
     return tied
+
+
+def _neighbours(sites: np.recarray, terms: np.ndarray) -> list[tuple[int, int]]:
+    """A sample of the pairs of sites that may share a term, since only those can be tied."""
+    if len(sites) < 2:
+        return []
+    # Sites whose terms are unknown count as sharing one.
+    read = [terms[a:b] for a, b in zip(sites.first_term, sites.last_term, strict=True)]
+    read = [mine if mine.size else np.array([-1]) for mine in read]
+    term, site = np.concatenate(read), np.repeat(np.arange(len(sites)), [*map(len, read)])
+    rng = np.random.default_rng(0)  # not the chain's: a diagnostic must not change the draws
+    pairs: dict[tuple[int, int], None] = {}
+    for _ in range(SHUFFLES):
+        order = np.lexsort((rng.random(term.size), term))
+        shared = rng.permutation(np.flatnonzero(np.diff(term[order]) == 0))[:PAIRS_TRIED]
+        found = np.sort(site[order][np.c_[shared, shared + 1]])
+        pairs |= dict.fromkeys(map(tuple, found.tolist()))
+    return list(pairs)[:PAIRS_TRIED]

@@ -12,6 +12,7 @@ from pymc_latentslice.graph.conditional import Conditional, Point
 from pymc_latentslice.graph.density import Density
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.graph.rules import TOO_LARGE
+from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS
 from pymc_latentslice.kernels.compiling import bind
 from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
@@ -24,6 +25,10 @@ from pymc_latentslice.steps.stuck import stuck_variables
 MANY_SITES = 1000
 REACH, UNTUNED_REACH = 300.0, 1e6
 DRAWS_BEFORE_REVIEW = 50
+
+
+def _categories(support: Support) -> float:
+    return support.outermost().most + 1 if support.rows is None else support.rows.max(initial=1)
 
 
 class WalkerDiscrete(RepeatedStep):
@@ -102,6 +107,9 @@ class WalkerDiscrete(RepeatedStep):
 
     def _bind(self, chain: Conditional) -> tuple[Callable[[], None], int]:
         repeats, scales = self._learned["repeats"], self._learned["scales"]
+        for name, span in chain.spans().items():
+            if (support := chain.density.supports[name]).unordered:  # nothing is near or far
+                scales[span] = _categories(support)
         reach = REACH if self.tune or repeats.count else UNTUNED_REACH
         settings = self._k, scales, reach, self._gain(), repeats.transitions
         return bind(integer_draw, chain.target, chain.x, chain.colours, *settings), settings[-1]

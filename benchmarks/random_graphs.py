@@ -1,0 +1,44 @@
+"""Check the dependence analysis against brute force, on more random graphs than CI has time for.
+
+From the repository's root: python benchmarks/random_graphs.py 10000
+"""
+
+import argparse
+import sys
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import pymc as pm
+
+from tests.graph.analysis import Unsound
+from tests.graph.generator import check_graph
+
+REPORTED = ("graphs", "coloured graphs", "sums", "scores", "impossible scores", "unsound", "errors")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("graphs", type=int, help="how many graphs to check")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first graph")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+
+    counts: Counter[str] = Counter()
+    for seed in range(options.first, options.first + options.graphs):
+        try:
+            counts += check_graph(seed)
+        except Exception as error:
+            counts.update(["graphs", "unsound" if isinstance(error, Unsound) else "errors"])
+            print(f"seed {seed}: {traceback.format_exc(-3)}", flush=True)
+    print(f"PyMC {pm.__version__}, seeds from {options.first}")
+    for name in REPORTED:
+        print(f"{name:<18}{counts[name]:>9,}")
+    return bool(counts["unsound"] or counts["errors"])
+
+
+if __name__ == "__main__":
+    sys.exit(main())
