@@ -12,8 +12,8 @@ from scipy import sparse
 from pymc_latentslice.graph.backend import INTERPRETED, callback
 from pymc_latentslice.graph.colouring import find_structure, make_sites, one_at_a_time
 from pymc_latentslice.graph.cost import FOREIGN
+from pymc_latentslice.graph.foreign import foreign_names
 from pymc_latentslice.graph.guards import guard, opaque_depths, resolve_checks, screens
-from pymc_latentslice.graph.internals import is_foreign
 from pymc_latentslice.graph.layout import Layout, X
 from pymc_latentslice.graph.matrices import guard_matrices
 from pymc_latentslice.graph.model import ModelGraph, Term
@@ -55,9 +55,7 @@ class Density:
             ]
         total = _total(self._terms)
         stages = [_total(stage) for stage in screens(graph, self._terms)]
-        self.foreign_ops = sorted(
-            {str(node.op) for node in graph.moving_nodes([total]) if is_foreign(node.op)}
-        )
+        self.foreign_ops = sorted(foreign_names(graph.moving_nodes([total])))
 
         sites = make_sites(graph, self.supports, costly=bool(self.foreign_ops))
         self.structure = (
@@ -66,7 +64,8 @@ class Density:
         entries = [] if self.structure.entries is None else [self.structure.entries]
         self.layout = layout = Layout(graph, [total, *stages, *entries], kept, compile_kwargs)
         self.size = layout.sizes[X]
-        self.cost = min(layout.cost(total), FOREIGN) + OVERHEAD + OVERHEAD_PER_ELEMENT * self.size
+        cost = FOREIGN if self.foreign_ops else min(layout.cost(total), FOREIGN)
+        self.cost = cost + OVERHEAD + OVERHEAD_PER_ELEMENT * self.size
         self.total = layout.compile(total, compile_kwargs)
         self.entries = layout.compile(entries[0], compile_kwargs) if entries else self.total
         self.stages = [layout.compile(stage, compile_kwargs) for stage in stages]

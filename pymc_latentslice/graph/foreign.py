@@ -3,28 +3,55 @@
 import hashlib
 import itertools
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from pytensor.graph import Apply, Op, Variable
 from pytensor.link.numba.dispatch import basic as dispatch
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_latentslice.graph import internals
-from pymc_latentslice.graph.facts import perform
+from pymc_latentslice.graph.facts import perform, rebuild
+
+
+def foreign_names(nodes: Iterable[Apply]) -> set[str]:
+    """The user's Ops among `nodes`, and inside their loops."""
+    names = set()
+    for node in nodes:
+        if isinstance(node.op, Scan):
+            names |= foreign_names(node.op.fgraph.apply_nodes)
+        elif internals.is_foreign(node.op):
+            names.add(str(node.op))
+    return names
 
 
 def tame(node: Apply) -> list[Variable] | None:
     """A rule for `rebuild`: wrap each Op that only Python can run."""
+    if isinstance(node.op, Scan):
+        return _tame_loop(node) if foreign_names([node]) else None
     if not internals.is_foreign(node.op) or type(node.op).perform is Op.perform:
         return None
     kind = type(internals.core_op(node.op))
     registries = (dispatch.numba_funcify, dispatch.numba_funcify_and_cache_key)
     has_numba = any(r.dispatch(kind) is not r.dispatch(object) for r in registries)
     dense = all(type(v.type) is TensorType for v in (*node.inputs, *node.outputs))
-    return _Tamed(node).make_node(*node.inputs).outputs if dense and not has_numba else None
+    if has_numba or not dense:
+        return None
+    if isinstance(node.op, Blockwise):
+        core = _Tamed(node.op._create_dummy_core_node(node.inputs))
+        node = Blockwise(core, signature=node.op.signature).make_node(*node.inputs)
+    return _Tamed(node).make_node(*node.inputs).outputs
+
+
+def _tame_loop(node: Apply) -> list[Variable]:
+    op = node.op
+    body = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    loop = Scan(list(body.inputs), rebuild(list(body.outputs), tame), op.info, mode=op.mode)
+    return loop.make_node(*node.inputs).outputs
 
 
 class _Tamed(Op):

@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
-from pymc_latentslice.graph.internals import has_dims
+from pymc_latentslice.graph.facts import Facts, rebuild
+from pymc_latentslice.graph.internals import core_op, has_dims
+from pymc_latentslice.graph.matrices import solve_for_inverse
 from pymc_latentslice.graph.model import ModelGraph
 
 
@@ -19,7 +23,10 @@ class GaussianPrior(NamedTuple):
 
 def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
     model, variable = graph.model, graph.random_variable(name)
-    op = variable.owner.op
+    draw = variable
+    while has_dims(draw) and type(draw.owner.op).__name__ == "Transpose":
+        (draw,) = draw.owner.inputs
+    op = draw.owner.op
     core = op.core_op if has_dims(variable) and hasattr(op, "core_op") else op
     transformed = model.rvs_to_transforms.get(variable) is not None
     if not isinstance(core, NormalRV | MvNormalRV) or transformed:
@@ -27,8 +34,12 @@ def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
             f"'{variable.name}' does not have an untransformed Normal or MvNormal prior, "
             "which EllipticalLatentSlice needs. Use LatentSlice for it."
         )
-    parameters = model.replace_rvs_by_values(variable.owner.inputs[-2:])
+    parameters = model.replace_rvs_by_values(draw.owner.inputs[-2:])
     if has_dims(variable):
+        if core.ndim_supp and variable.type.dims[-1] != draw.type.dims[-1]:
+            raise ValueError(
+                f"EllipticalLatentSlice needs the core dimension of '{variable.name}' to come last."
+            )
         batch = variable.type.dims[: variable.type.ndim - core.ndim_supp]
         cores = op.core_dims[0] if core.ndim_supp else ((), ())
         parameters = [
@@ -47,7 +58,21 @@ def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
         run, factors = 1, pt.broadcast_to(pt.switch(spread > 0, spread, np.nan), shape)
     else:
         run = shape[-1]
-        factors = pt.broadcast_to(pt.linalg.cholesky(spread), (*shape, run))
+        factors = pt.broadcast_to(_cholesky(spread, graph.facts), (*shape, run))
     runs = np.full(graph.facts.size(graph.unknowns[name]) // max(run, 1), run)
     mean = pt.broadcast_to(mean, shape)
     return GaussianPrior(mean.astype("float64").ravel(), factors.astype("float64").ravel(), runs)
+
+
+def _cholesky(cov: Variable, facts: Facts) -> Variable:
+    """PyMC multiplies out a given factor, which squares its condition number. Prefer the factor."""
+    found = pt.linalg.cholesky(rebuild([cov], solve_for_inverse)[0])
+    while cov.owner and isinstance(cov.owner.op, DimShuffle) and cov.owner.op.is_left_expand_dims:
+        (cov,) = cov.owner.inputs
+    if not (cov.owner and isinstance(core_op(cov.owner.op), Dot)):
+        return found
+    left, right = cov.owner.inputs
+    if facts.shape(left) is None or not facts.shape(left) == facts.shape(right) == facts.shape(cov):
+        return found
+    is_factor = pt.eq(pt.tril(left), right.mT).all() & pt.eq(left, right.mT).all()
+    return pt.switch(is_factor & (pt.diagonal(left, 0, -2, -1) > 0).all(), left, found)

@@ -14,6 +14,15 @@ from pymc_latentslice.graph.model import ModelGraph, Term
 _NEED_FINITE = ("Det", "SLogDet", "Eig", "Eigh", "SVD", "MatrixPinv")
 
 
+def solve_for_inverse(node: Apply) -> list[Variable] | None:
+    """A rule for `rebuild`: a singular matrix has an inverse of NaN."""
+    if type(internals.core_op(node.op)).__name__ != "MatrixInverse":
+        return None
+    (matrix,) = node.inputs
+    length = matrix.type.shape[-1] or matrix.shape[-1]
+    return [pt.linalg.solve(matrix, pt.eye(length, dtype=matrix.dtype), b_ndim=2)]
+
+
 def guard_matrices(graph: ModelGraph, terms: list[Term]) -> list[Term]:
     """Rewrite the terms so that a singular or overflowed matrix makes the density NaN."""
     alarms: list[Term] = []
@@ -26,8 +35,7 @@ def guard_matrices(graph: ModelGraph, terms: list[Term]) -> list[Term]:
         if not graph.moves(matrix):
             return None
         if kind == "MatrixInverse":
-            length = (graph.facts.shape(matrix) or matrix.shape)[-1]
-            return [pt.linalg.solve(matrix, pt.eye(length, dtype=matrix.dtype), b_ndim=2)]
+            return solve_for_inverse(node)
         finite = abs(matrix) < np.inf
         names = sorted(leaf.name for leaf in graph.facts.leaves(matrix) & {*graph.moved})
         alarm = pt.switch(finite, 0.0, np.nan)

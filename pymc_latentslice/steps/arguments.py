@@ -1,7 +1,7 @@
 """Checking what users pass to a step."""
 
-import math
 import numbers
+import sys
 from typing import Any
 
 import pymc as pm
@@ -51,7 +51,7 @@ def as_list(variables: Any) -> list[Any]:
 def positive_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, but got {value!r}.")
-    if not 0 < float(value) < math.inf or math.isinf(1 / float(value)):
+    if not sys.float_info.min <= float(value) <= sys.float_info.max:
         raise ValueError(f"{name} must be positive and finite, but got {value!r}.")
     return float(value)
 

@@ -53,8 +53,7 @@ class Step(ProtocolStep):
         )
         self._compile_kwargs = dict(compile_kwargs or {})
         self.rng = get_random_generator(rng)
-        point = self._model.initial_point(random_seed=0) if initial_point is None else initial_point
-        self._density = self._compile(ModelGraph(self._model, self.vars, point))
+        self._density = self._compile(self._graph_at(initial_point))
         self.tune = True
         # Compile the kernel now, so that forked workers inherit it.
         chain = Conditional(self._density, np.random.default_rng(0))
@@ -66,6 +65,10 @@ class Step(ProtocolStep):
     @classmethod
     def _select(cls, variables: Any, model: pm.Model) -> list[Variable]:
         return value_variables(cls.__name__, variables, model, cls.discrete)
+
+    def _graph_at(self, point: Point | None) -> ModelGraph:
+        point = self._model.initial_point(random_seed=0) if point is None else point
+        return ModelGraph(self._model, self.vars, point)
 
     @abstractmethod
     def _compile(self, graph: ModelGraph) -> Density: ...
@@ -100,6 +103,8 @@ class Step(ProtocolStep):
         str
             A table that displays as it prints.
         """
+        if self._density.outdated({}):
+            self._density = self._compile(self._graph_at(None))
         return describe(type(self).__name__, self._density, self._kernel_name)
 
     def reset_tuning(self) -> None:
@@ -173,7 +178,7 @@ class Step(ProtocolStep):
     def _open(self, point: Point) -> Conditional | None:
         """Start on `point` with the present data. None means that this draw moves nothing."""
         if self._density.outdated(point):
-            self._density = self._compile(ModelGraph(self._model, self.vars, point))
+            self._density = self._compile(self._graph_at(point))
         if self._density.size == 0:
             return None
         chain, self._kernel = Conditional(self._density, self.rng), None

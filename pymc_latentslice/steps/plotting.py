@@ -8,9 +8,14 @@ from pymc_latentslice.steps.elliptical import EllipticalLatentSlice
 from pymc_latentslice.steps.latent_slice import LatentSlice
 from pymc_latentslice.steps.walker import WalkerDiscrete
 
+# The share of the run that each point of a line averages.
+SMOOTHING = 1 / 50
+
 
 def plot_evaluations(idata: Any) -> Any:
     """Plot each chain's evaluations per draw and its failures so far, for each kind of step.
+
+    Each chain has a colour. Dots are single draws, and lines their local mean.
 
     Parameters
     ----------
@@ -23,40 +28,82 @@ def plot_evaluations(idata: Any) -> Any:
     matplotlib.figure.Figure
     """
     try:
-        from matplotlib import pyplot, ticker
+        from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot_evaluations needs matplotlib: pip install matplotlib") from error
 
     groups = [getattr(idata, name, None) for name in ("warmup_sample_stats", "sample_stats")]
     groups = [group for group in groups if group is not None]
     kinds = (WalkerDiscrete, LatentSlice, EllipticalLatentSlice)
-    steps = [kind for kind in kinds if groups and kind.stat_names[0] in groups[-1]]
+    steps = [kind for kind in kinds if groups and _columns(groups[0], kind.stat_names[0])]
     if not steps:
         raise ValueError("idata has no sample_stats from a pymc_latentslice step.")
 
-    def series(stat: str) -> np.ndarray:
-        """As (draw, chain). Several steps of one kind are added up."""
-        values = np.concatenate([group[stat].values for group in groups], axis=1)
-        return values.reshape(*values.shape[:2], -1).sum(-1).T
-
-    warmup = sum(group.sizes["draw"] for group in groups[:-1])
-    size = (1 + 5 * len(steps), 5)
+    warmup = groups[0].sizes["draw"] if hasattr(idata, "warmup_sample_stats") else 0
+    size = (1.5 + 4 * len(steps), 4.5)
     figure, grid = pyplot.subplots(
-        2, len(steps), figsize=size, sharex=True, squeeze=False, layout="constrained"
+        2,
+        len(steps),
+        figsize=size,
+        sharex=True,
+        squeeze=False,
+        layout="constrained",
+        height_ratios=(2, 1),
     )
     for step, (top, bottom) in zip(steps, grid.T, strict=True):
-        evaluations, failures, nans = map(series, step.stat_names[:3])
+        evaluations, failures, nans = (_series(groups, stat) for stat in step.stat_names[:3])
         draws = np.arange(len(evaluations)) - warmup
-        top.plot(draws, evaluations, linewidth=0.5, alpha=0.7)
-        top.set(title=step.__name__, ylabel="evaluations per draw", yscale="symlog", ylim=(0, None))
-        for counts, style, label in ((failures, "-", "stayed put"), (nans, ":", "NaN density")):
-            bottom.set_prop_cycle(None)
-            bottom.plot(draws, counts.cumsum(0), style)
-            bottom.plot([], [], style, color="black", label=label)
-        highest = max(failures.sum(0).max(), nans.sum(0).max(), 1)
-        bottom.set(xlabel="draw", ylabel="failures so far", ylim=(-0.05 * highest, 1.1 * highest))
-        bottom.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-        bottom.legend(loc="upper left", frameon=False)
-        for axes in (top, bottom) if warmup else ():
-            axes.axvspan(-warmup, 0, color="0.92", zorder=0)
+        _draw_evaluations(top, draws, evaluations)
+        _draw_failures(bottom, draws, failures, nans)
+        top.set_title(step.__name__)
+        if warmup:
+            top.text(-warmup / 2, 0.97, "warm-up", transform=top.get_xaxis_transform(), **_NOTE)
+            for axes in (top, bottom):
+                axes.axvspan(-warmup, 0, color="0.93", zorder=0)
+    figure.align_ylabels()
     return figure
+
+
+_NOTE = {"ha": "center", "va": "top", "color": "0.4"}
+
+
+def _columns(group: Any, stat: str) -> list[np.ndarray]:
+    # A ZarrTrace keeps each step's stats apart, as "sampler_0__name".
+    return [group[name].values for name in group.data_vars if name.rpartition("__")[2] == stat]
+
+
+def _series(groups: list[Any], stat: str) -> np.ndarray:
+    """As (draw, chain). Several steps of one kind are added up."""
+    return np.hstack([np.dstack(_columns(group, stat)).sum(-1) for group in groups]).T
+
+
+def _draw_evaluations(axes: Any, draws: np.ndarray, evaluations: np.ndarray) -> None:
+    from matplotlib import ticker
+
+    axes.plot(draws, evaluations, ".", markersize=1.5, alpha=0.25)
+    width = max(round(SMOOTHING * len(draws)), 1)
+    starts = np.arange(0, len(draws), width)
+    lengths = np.diff(starts, append=len(draws))
+    axes.set_prop_cycle(None)
+    means = np.add.reduceat(evaluations, starts) / lengths[:, None]
+    axes.plot(draws[starts] + (lengths - 1) / 2, means, linewidth=1.2)
+    axes.set_yscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))
+    limits = 0.7 * min(evaluations.min(), evaluations.max() / 10), 2 * max(evaluations.max(), 1)
+    axes.set(ylabel="evaluations per draw", ylim=limits)
+    axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
+
+
+def _draw_failures(axes: Any, draws: np.ndarray, failures: np.ndarray, nans: np.ndarray) -> None:
+    highest = max(failures.sum(0).max(), nans.sum(0).max())
+    axes.set(xlabel="draw", ylabel="failures so far")
+    if not highest:
+        axes.set_yticks([])
+        axes.text(0.5, 0.55, "none", transform=axes.transAxes, **_NOTE)
+        return
+    for counts, style, label in ((failures, "-", "stayed put"), (nans, "--", "NaN density")):
+        axes.set_prop_cycle(None)
+        axes.plot(draws, counts.cumsum(0), style, linewidth=1.2)
+        axes.plot([], [], style, color="black", linewidth=1.2, label=label)
+    axes.set_ylim(-0.05 * highest, 1.1 * highest)
+    axes.locator_params("y", integer=True, nbins=4)
+    axes.legend(loc="upper left", frameon=False)
