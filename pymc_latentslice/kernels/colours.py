@@ -49,7 +49,8 @@ SITE = np.dtype(
         ("upper", "f8"),
         ("candidate", "f8"),
         ("score", "f8"),
-        ("level", "f8"),  # the slice's height, or the log of the mass enumerated so far
+        ("level", "f8"),  # the slice's height, or the best score enumerated so far
+        ("mass", "f8"),  # the probability enumerated so far, relative to that best
     ],
     align=True,
 )

@@ -30,7 +30,7 @@ def enumerate_together(target: Target, x: np.ndarray, colour: Colour, terms: np.
     begin(target, x, colour, terms)
     widest = 0.0
     for site in colour:
-        site.level, site.candidate = site.logp, site.value
+        site.level, site.mass, site.candidate = site.logp, 1.0, site.value
         widest = max(widest, site.upper - site.lower)
 
     for _ in range(int(widest) - 1):
@@ -46,10 +46,11 @@ def enumerate_together(target: Target, x: np.ndarray, colour: Colour, terms: np.
             if site.active and site.score > -np.inf:
                 site.free = True
                 # Taking each candidate with its share of the mass so far is an exact draw.
-                gap = site.score - site.level
-                odds = np.exp(-abs(gap))
-                site.level = max(site.score, site.level) + np.log(1 + odds)
-                if rng.random() * (1 + odds) < (1.0 if gap > 0 else odds):
+                weight = np.exp(-abs(site.score - site.level))
+                if site.score > site.level:
+                    site.level, site.mass, weight = site.score, site.mass * weight, 1.0
+                site.mass += weight
+                if rng.random() * site.mass < weight:
                     site.value, site.logp = site.candidate, site.score
     finish(target, x, colour)
 

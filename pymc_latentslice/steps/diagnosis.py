@@ -12,6 +12,7 @@ from pymc_latentslice.steps.rescue import rescue, search_limit
 
 # Beyond this, a log or logit transform may round to the edge of the support, even in float32.
 SATURATED = 15.0
+NEGLIGIBLE = 20.0  # a fall in the log density
 
 
 def names(chain: Conditional) -> str:
@@ -64,7 +65,15 @@ def _culprits(chain: Conditional, x: np.ndarray) -> str:
 
 
 def refuse_infinity(chain: Conditional) -> None:
-    """Raise for a density of +inf, unless a transform merely rounded onto its pole."""
+    """Raise for a density of +inf, unless it looks like rounding.
+
+    That is so where a transform saturates, and far out, beyond where the density has died away.
+    """
+    if not chain.density.supports.keys() & chain.spans().keys():
+        with chain.exploring():
+            path = chain.log_densities(np.linspace(chain.x, chain.witness, 40))
+        if path[np.isfinite(path)].min(initial=np.inf) < path[0] - NEGLIGIBLE:
+            return
     graph = chain.density.graph
     for name, span in chain.spans().items():
         transform = graph.model.rvs_to_transforms.get(graph.random_variable(name))
@@ -93,9 +102,9 @@ def met_nan(chain: Conditional) -> str:
 
 def met_pole(chain: Conditional) -> str:
     return (
-        f"The log density was +inf at some values of {names(chain)}, probably where a transform "
-        "rounds to the edge of the support. They are treated as impossible, so any mass that "
-        "close to the edge is missing from the draws."
+        f"The log density was +inf at some values of {names(chain)}, probably from rounding "
+        "far in a tail or at the edge of the support. They are treated as impossible, so any mass "
+        "there is missing from the draws."
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 # In the nominal nanoseconds of a density's cost: about what PyMC spends on recording a draw, and
 # the most that a draw spends on a cheap density.
 FREE_WORK, MOST_WORK = 15e3, 1e6
+SITE_WORK = 15.0  # what a sweep spends on each site of a colour, per evaluation
 # About what pm.Slice spends on one element.
 EVALUATIONS_PER_ELEMENT = 8
 
@@ -18,6 +19,7 @@ class Budget(NamedTuple):
     @classmethod
     def of(cls, cost: float, size: int, colours: int, shifts: bool) -> "Budget":
         most = EVALUATIONS_PER_ELEMENT * max(colours, min(size, 64))
+        cost += SITE_WORK * size / colours
         free = 2 * FREE_WORK if shifts else FREE_WORK  # other steps take their time too
         return cls(free / cost, max(most, MOST_WORK / cost))
 

@@ -39,26 +39,26 @@ def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None
     best, column = np.unravel_index(np.nanargmax(scores), scores.shape)
     guess, u = guesses[best], whitened[best]
     shrinkage = SHRINKAGES[column] / (2 - SHRINKAGES[column])  # all the draws need less than half
-    centre, variances, vectors = _shrunk_moments(u, np.array([shrinkage]))
-    radii = (((u - centre) @ vectors) ** 2 / variances).sum(1)
+    (centre,), variances, vectors = _shrunk_moments(u, np.array([shrinkage]))
+    radii = ((u @ vectors - centre) ** 2 / variances).sum(1)
     radii /= np.maximum(1 - (1 - shrinkage) * radii / len(u), 1e-3)  # as if each was left out
     axes = (vectors * np.sqrt(_squared_scale(radii, len(centre)) * variances)).T @ guess.axes
-    return student_on(guess.location + centre @ guess.axes, axes)
+    return student_on(guess.location + vectors @ centre @ guess.axes, axes)
 
 
 def _shrunk_moments(u: np.ndarray, shrinkages: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The centre, the variances for each shrinkage, and their directions.
+    """For each shrinkage, the centre and variances along the principal axes; then those axes.
 
     The centre is the mean, moved toward 0 by as much as its own noise explains.
     """
-    quarters = np.array([part.mean(0) for part in np.array_split(u, 4)])
-    mean, noise = u.mean(0), quarters.var(0, ddof=1).sum() / 4
-    centre = mean * (1 - np.fmin(noise / (mean @ mean), 1))
-    covariance = (u - centre).T @ (u - centre) / len(u)
+    covariance = np.atleast_2d(np.cov(u.T))
     typical = np.exp(np.log(np.diag(covariance)).mean())
     values, vectors = np.linalg.eigh(covariance)
     variances = np.outer(1 - shrinkages, np.maximum(values, 0)) + typical * shrinkages[:, None]
-    return centre, variances, vectors
+    quarters = np.array([part.mean(0) for part in np.array_split(u, 4)]) @ vectors
+    mean, noise = u.mean(0) @ vectors, quarters.var(0, ddof=1) / 4
+    pull = np.fmin((noise / variances).sum(1) / (mean**2 / variances).sum(1), 1)
+    return np.outer(1 - pull, mean), variances, vectors
 
 
 def _held_out_scores(u: np.ndarray) -> np.ndarray:
@@ -66,8 +66,9 @@ def _held_out_scores(u: np.ndarray) -> np.ndarray:
     first, second = np.array_split(u, 2)
     scores = np.zeros(len(SHRINKAGES))
     for train, test in ((first, second), (second, first)):
-        centre, variances, vectors = _shrunk_moments(train, SHRINKAGES)
-        errors = (((test - centre) @ vectors) ** 2).mean(0)
+        centres, variances, vectors = _shrunk_moments(train, SHRINKAGES)
+        projected = test @ vectors
+        errors = projected.var(0) + (projected.mean(0) - centres) ** 2
         scores -= (np.log(variances) + errors / variances).sum(1) / 4
     return scores
 

@@ -12,6 +12,7 @@ BURSTS, BURST = (0, 20, 80, 300, 700), 32
 GAINS = (0.5, 0.3, 0.1, 0.05, 0.03)
 # Minus the log of the autocorrelation wanted per draw. Beside other steps, more would be wasted.
 GOAL, MODEST_GOAL = 1.4, 0.7
+FREE_EXCESS = 4  # how far beyond the goal to go while the work is next to free
 
 
 @dataclass
@@ -52,8 +53,9 @@ class Repeats:
         jumps += [_jumps(part.sum(1, keepdims=True), pooled=True) for part in parts]
         slowest = -np.log1p(-min(*jumps, 0.95))
         needed = each * self.transitions * (MODEST_GOAL if shifts else GOAL) / slowest
+        spent = min(budget.clip(needed), FREE_EXCESS * needed)
         # One lucky burst is weak evidence against a slow one.
-        self.transitions = max(round(budget.clip(needed) / each), self.transitions // 2, 1)
+        self.transitions = max(round(spent / each), self.transitions // 2, 1)
 
 
 def _jumps(draws: np.ndarray, pooled: bool) -> float:

@@ -14,7 +14,7 @@ from pymc_latentslice.tuning.budget import Budget
 FLOORS, DOUBT = np.zeros((2, len(MOVES)))
 FLOORS[[AXES, ELEMENTS, WIDE]] = 0.04, 0.04, 0.06
 # And this much more where the ellipse does badly, since then it may stall somewhere unseen.
-DOUBT[[AXES, ELEMENTS]] = 0.11
+DOUBT[[AXES, ELEMENTS, WIDE]] = 0.1
 # Of work that is free but not needed, this share goes to the robust moves as well.
 SPARE = 0.5
 PRIOR_TRIALS, BATCH = 2, 10
@@ -44,9 +44,8 @@ def measure(
     low, middle, high = ordered[[len(draws) // 6, len(draws) // 2, -1 - len(draws) // 6]]
 
     def features(points: np.ndarray) -> np.ndarray:
-        """Squashed, much as ranks are, so that a heavy tail does not decide alone."""
-        standard = (raw(points) - middle) / np.where(high > low, high - low, 1)
-        return standard / np.sqrt(1 + standard**2)
+        """Logarithmic in the tails, so that a heavy one counts but does not decide alone."""
+        return np.arcsinh((raw(points) - middle) / np.where(high > low, high - low, 1))
 
     series = features(draws)
     variance = series.var(0)

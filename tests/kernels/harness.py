@@ -1,0 +1,96 @@
+"""One invariance test for every kernel.
+
+Many independent chains start from exact draws of the target and of the auxiliary state, and make
+several transitions that carry that state. If the kernel is invariant, their ends are again exact
+and independent, so the null distribution is known and no effective sample size is estimated.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+from scipy import stats
+
+from pymc_latentslice.kernels.colours import SITE, Colours
+from pymc_latentslice.kernels.target import (
+    CURRENT,
+    DENSITY_SIGNATURE,
+    compiled_target,
+    new_records,
+)
+from tests.support import FALSE_ALARM
+
+CHAINS, TRANSITIONS = 20_000, 4
+
+
+@dataclass
+class Problem:
+    """A target given by its additive terms, and the terms that read each site of each colour."""
+
+    terms: Callable
+    draw: Callable  # (rng, n) -> exact draws, one per row
+    colours: list[list[tuple[int, list[int]]]]
+    screen: Callable | None = None
+
+    def __post_init__(self):
+        terms = numba.njit(self.terms)
+        jit = numba.njit(DENSITY_SIGNATURE)
+        self.total = jit(lambda arrays: (np.array([terms(arrays[0]).sum()]),))
+        self.entries = jit(lambda arrays: (np.append(terms(arrays[0]), 1.0),))
+        self.screened = self.screen is not None
+        screen = numba.njit(self.screen) if self.screened else None
+        self.prior = jit(lambda a: (np.array([screen(a[0])]),)) if self.screened else self.total
+
+    def target(self, rng):
+        """The compiled target, and its tally and levels."""
+        records = new_records(self.draw(rng, 1).shape[1])
+        fixed = np.zeros(0), np.zeros(0, np.int64)
+        functions = self.total, self.entries, self.prior, self.screened
+        return compiled_target(*functions, *fixed, rng, *records), records[0], records[1]
+
+    def coloured(self, length=1, **fields):
+        members = [site for colour in self.colours for site in colour]
+        sites = np.zeros(len(members), SITE).view(np.recarray)
+        counts = np.array([len(terms) for _, terms in members])
+        sites.start, sites.length = [start for start, _ in members], length
+        sites.first_term, sites.last_term = np.cumsum(counts) - counts, np.cumsum(counts)
+        for name, value in fields.items():
+            sites[name] = value
+        starts = np.cumsum([0, *map(len, self.colours)])
+        return Colours(sites, starts, np.array([t for _, terms in members for t in terms]))
+
+
+def run_chains(problem, start_chain, chains=CHAINS, seed=0):
+    """`start_chain(target, x, rng)` draws the auxiliary state and returns one transition."""
+    rng = np.random.default_rng(seed)
+    target, _, levels = problem.target(rng)
+    starts = problem.draw(rng, chains).astype(float)
+    ends = starts.copy()
+    for x in ends:
+        levels[CURRENT] = np.nan
+        transition = start_chain(target, x, rng)
+        for _ in range(TRANSITIONS):
+            transition()
+    return starts, ends
+
+
+def p_value(problem, ends, seed=1):
+    """Rank tests against fresh exact draws: each coordinate, neighbours' products, the density."""
+    exact = problem.draw(np.random.default_rng(seed), 5 * len(ends)).astype(float)
+    centre = np.median(exact, axis=0) + 0.1
+
+    def statistics(points):
+        logp = [problem.total((x, np.zeros(0), np.zeros(0, np.int64)))[0][0] for x in points]
+        offsets = points - centre
+        return np.column_stack([points, offsets * np.roll(offsets, 1, axis=1), np.round(logp, 9)])
+
+    found = stats.ks_2samp(statistics(ends), statistics(exact), method="asymp").pvalue
+    return found.min() * len(found)
+
+
+def is_invariant(problem, start_chain, least_moved=0.2):
+    starts, ends = run_chains(problem, start_chain)
+    moved = (starts != ends).mean(0).min()
+    assert moved >= least_moved, "a kernel that stands still is invariant, and useless"
+    return p_value(problem, ends) > FALSE_ALARM
