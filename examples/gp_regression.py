@@ -61,13 +61,13 @@ def summaries(f: np.ndarray) -> Quantities:
     return {f"f({X[i]:.1f})": f[..., i] for i in POINTS} | {"variance / exact": spread}
 
 
-def main(draws: int = 500) -> Comparison:
+def main(draws: int = 1000, tuned_draws: int = 1000) -> Comparison:
     with pm.Model():
         f = pm.MvNormal("f", np.zeros(len(X)), chol=FACTOR)
         pm.Normal("y", f, NOISE, observed=Y)
         runs = {
             "published": sample(EllipticalLatentSlice(rate=0.1, transitions=THINNING), draws, 100),
-            "tuned": sample(EllipticalLatentSlice(), 5 * draws),
+            "tuned": sample(EllipticalLatentSlice(), tuned_draws),
             "ordinary": ordinary(draws),
         }
     print_costs(runs, "f")

@@ -40,18 +40,18 @@ def summaries(beta: np.ndarray) -> Quantities:
     return shown | {"number in the slab": slab_chance(beta).sum(-1)}
 
 
-def main(p: int = 90, draws: int = 2000) -> Comparison:
+def main(p: int = 90, draws: int = 2000, burn: int = 0) -> Comparison:
     design, y = simulate(100, p)
     with pm.Model():
         beta = pm.NormalMixture("beta", w=[0.5, 0.5], mu=0, sigma=[SPIKE, SLAB], shape=p)
         pm.Normal("y", design @ beta, 1, observed=y)
         runs = {
-            "published": sample(LatentSlice(rate=0.1), 8000, tune=2000, chains=4),  # 10,000 in all
+            "published": sample(LatentSlice(rate=0.1), 10_000, tune=burn, chains=4),
             "tuned": sample(LatentSlice(), draws, chains=4),
         }
     betas = {name: run.draws["beta"] for name, run in runs.items()}
     streams = np.random.default_rng(1).spawn(4)
-    reference = summaries(np.array([gibbs(design, y, 2 * draws, rng) for rng in streams]))
+    reference = summaries(np.array([gibbs(design, y, 5 * draws, rng) for rng in streams]))
 
     print_costs(runs, "beta")
     smallest = ", ".join(f"{ess(chain[None]):.1f}" for chain in betas["published"])

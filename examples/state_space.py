@@ -1,18 +1,16 @@
 """Section 4.4 of the paper: Poisson counts driven by 500 autoregressive states.
 
-The paper's run is 2,000 block transitions of the states, each followed by a conjugate draw of
-theta. It does not converge: two starts give two answers. The tuned step does. The states form a
-chain, so the exact posterior of theta comes from filtering on a grid.
+The paper's run is 2,000 block transitions of the states, each with a fresh draw of theta. It
+does not converge: two starts give two answers. The tuned step does. The states form a chain, so
+the exact posterior of theta comes from filtering on a grid.
 """
-
-from functools import partial
 
 import numpy as np
 import pymc as pm
 from common import Answer, Comparison, ess, figure, normalised, sample
 from scipy import signal, stats
 
-from pymc_latentslice import LatentSlice, latent_slice_transition
+from pymc_latentslice import LatentSlice
 
 RHO = 0.8
 THETAS = np.geomspace(0.02, 30, 150)
@@ -46,25 +44,16 @@ def exact_posterior(y: np.ndarray) -> np.ndarray:
     return normalised(log_posterior)
 
 
-def states_logp(y: np.ndarray, theta: float, x: np.ndarray) -> float:
-    shocks = x - RHO * np.r_[0, x[:-1]]
-    return x @ y - theta * np.exp(x).sum() - shocks @ shocks / 2
-
-
-def papers_run(y: np.ndarray, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    thetas, widths = np.empty(2000), None
-    for i in range(len(thetas)):
-        thetas[i] = rng.gamma(0.5 + y.sum(), 1 / (0.5 + np.exp(x).sum()))
-        logp = partial(states_logp, y, thetas[i])
-        x, widths = latent_slice_transition(logp, x, widths, rate=0.1, rng=rng)
-    return thetas
-
-
 def main(n: int = 500, draws: int = 1000) -> Comparison:
-    y, rng = simulate(n), np.random.default_rng(1)
+    y = simulate(n)
     starts = {"x = 0": np.zeros(n), "x = log(y + 1/2)": np.log(y + 0.5)}
-    published = np.array([papers_run(y, x, rng) for x in starts.values()])
-    with state_space_model(y):
+    with state_space_model(y) as model:
+        steps = [
+            LatentSlice([model["theta"]], rate=0.1, transitions=20),  # as good as a conjugate draw
+            LatentSlice([model["x"]], rate=0.1),
+        ]
+        initvals = [{"x": x} for x in starts.values()]
+        published = sample(steps, 2000, tune=0, initvals=initvals).draws["theta"]
         tuned = sample(LatentSlice(), draws, chains=4).draws["theta"]
     for start, theta in zip(starts, published, strict=True):
         print(f"The paper's run from {start}: mean {theta.mean():.2f}, ESS {ess(theta[None]):.1f}")

@@ -5,9 +5,22 @@ import pymc as pm
 from common import Answer, Comparison, figure, print_costs, sample
 from scipy import stats
 
-from pymc_latentslice import LatentSlice
+from pymc_latentslice import LatentSlice, latent_slice_transition
 
 MODES = np.array([-10.0, 10.0])
+
+
+def logp(y: float) -> float:
+    return np.logaddexp(*(-((y - MODES) ** 2) / 2))
+
+
+def by_hand(draws: int, rng: np.random.Generator) -> np.ndarray:
+    """The published kernel again, on a plain Python function and without PyMC."""
+    ys, y, width = np.empty(draws), rng.choice(MODES), None
+    for i in range(draws):
+        y, width = latent_slice_transition(logp, y, width, rate=0.01, rng=rng)
+        ys[i] = y
+    return ys
 
 
 def main(draws: int = 2000) -> Comparison:
@@ -18,6 +31,9 @@ def main(draws: int = 2000) -> Comparison:
             "tuned": sample(LatentSlice(), draws, chains=4),
         }
     ys = {name: run.draws["y"] for name, run in runs.items()}
+    ys["published, by hand"] = np.array(
+        [by_hand(draws, r) for r in np.random.default_rng(1).spawn(4)]
+    )
 
     print_costs(runs, "y")
     for name, y in ys.items():
@@ -25,7 +41,8 @@ def main(draws: int = 2000) -> Comparison:
 
     grid = np.linspace(-14, 14, 400)
     with figure("two_modes", 3, sharey=True) as (*traces, density):
-        for axes, (name, y), colour in zip(traces, ys.items(), ("C0", "C1"), strict=True):
+        for axes, name, colour in zip(traces, runs, ("C0", "C1"), strict=True):
+            y = ys[name]
             axes.plot(y[0, :200], ".-", color=colour, linewidth=0.3, markersize=3)
             axes.set(title=name, xlabel="draw", ylabel="y")
             density.hist(y.ravel(), 80, density=True, histtype="step", orientation="horizontal")
