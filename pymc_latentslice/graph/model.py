@@ -85,7 +85,7 @@ class ModelGraph:
             )
 
     def _placeholder(self, source: Variable, shape: tuple[int, ...]) -> Variable:
-        placeholder = pt.tensor(source.name, dtype=source.dtype, shape=shape)
+        placeholder = pt.TensorType(source.dtype, shape)(source.name)
         self._stand_ins[source] = internals.with_dims(placeholder, like=source)
         return placeholder
 
