@@ -16,6 +16,7 @@ from tests.kernels.harness import Problem, is_invariant, run_chains
 from tests.support import FALSE_ALARM
 
 RATE = 0.7
+SHARES = [*np.eye(len(MOVES)), np.full(len(MOVES), 1 / len(MOVES))]
 
 
 def box_chain(draw=box.box_draw, widths=None):
@@ -55,14 +56,14 @@ def test_the_published_box_keeps_the_point_and_its_widths():
 
 
 @pytest.mark.parametrize("problem", [problems.skewed, problems.screened])
-@pytest.mark.parametrize("shares", [*np.eye(4), np.full(4, 0.25)], ids=[*MOVES, "mixed"])
+@pytest.mark.parametrize("shares", SHARES, ids=[*MOVES, "mixed"])
 def test_tuned_moves(problem, shares):
     assert is_invariant(problem(), mixed_chain(problem(), shares))
 
 
 @pytest.mark.parametrize("move", ["elements", "wide"])
 def test_coloured_moves(move):
-    shares = np.eye(4)[MOVES.index(move)]
+    shares = SHARES[MOVES.index(move)]
     assert is_invariant(problems.chain(), mixed_chain(problems.chain(), shares))
 
 

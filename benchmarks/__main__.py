@@ -1,0 +1,54 @@
+"""Print the side-by-side tables, and optionally write them into docs/benchmarks.md."""
+
+import argparse
+import json
+import logging
+import warnings
+from pathlib import Path
+
+from benchmarks import accuracy, growth, report, speed
+
+# The latest result of each part, so that some can be measured again without the rest.
+RESULTS = Path(__file__).parents[1] / "build" / "benchmarks.json"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    everything = [*speed.LINEUP, "accuracy", "set-up", "growth"]
+    parser.add_argument("parts", nargs="*", help=f"by default all of: {' '.join(everything)}")
+    parser.add_argument("--data", type=Path, help="a folder with the posteriordb JSON files")
+    parser.add_argument("--write", action="store_true", help="update the page and its figure")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(everything):
+        parser.error(f"unknown parts: {' '.join(sorted(unknown))}")
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+
+    tables = {
+        "accuracy": lambda: accuracy.check(options.data),
+        "set-up": growth.set_up,
+        "growth": growth.growth,
+    }
+    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    RESULTS.parent.mkdir(exist_ok=True)
+    print(report.machine())
+    for part in options.parts or everything:
+        if part in speed.NEED_DATA and options.data is None:
+            print(f"\n{part} needs --data, so it is left out.")
+            continue
+        results[part] = (
+            list(tables[part]()) if part in tables else speed.compare(part, options.data)
+        )
+        RESULTS.write_text(json.dumps(results))
+        print(f"\n{report.table(results[part])}", flush=True)
+
+    if options.write:
+        sections = {part: report.table(results[part]) for part in tables if part in results}
+        if rows := [row for name in speed.LINEUP for row in results.get(name, [])]:
+            sections["speed"] = report.table(rows)
+            report.draw(rows)
+        report.write(sections | {"machine": report.machine()})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""Effective samples per second, each model's samplers side by side."""
+
+import importlib.util
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from benchmarks import models
+from benchmarks.jags import run_jags
+from benchmarks.measure import Run, pymc_default, run_nutpie, run_steps
+from pymc_latentslice import EllipticalLatentSlice, LatentSlice, WalkerDiscrete
+
+SEEDS = (1, 2, 3)
+STEPS: dict[str, Callable[[], Any]] = {
+    "LatentSlice": LatentSlice,
+    "Elliptical": EllipticalLatentSlice,
+    "Walker": WalkerDiscrete,
+    "Walker + LatentSlice": lambda: [WalkerDiscrete(), LatentSlice()],
+    "Walker + NUTS": lambda: [WalkerDiscrete(), pm.NUTS()],
+    "published box": lambda: LatentSlice(rate=0.1),
+    "published ellipse": lambda: EllipticalLatentSlice(rate=0.1),
+    "pm.Slice": pm.Slice,
+    "DEMetropolisZ": pm.DEMetropolisZ,
+    "pm.NUTS": pm.NUTS,
+    "PyMC default": pymc_default,
+}
+GRADIENT_FREE = ["LatentSlice", "published box", "pm.Slice", "DEMetropolisZ"]
+ALL = [*GRADIENT_FREE, "pm.NUTS", "nutpie"]
+# The first sampler of each model is the one that the others are compared with.
+LINEUP = {
+    **dict.fromkeys(["kidiq", "mesquite", "correlated20"], ALL),
+    **dict.fromkeys(["longley", "election"], ("LatentSlice", "DEMetropolisZ", "nutpie")),
+    **dict.fromkeys(["eight_schools", "gauss50", "spike_slab"], ALL),
+    "funnel": ["LatentSlice", "published box", "nutpie"],
+    "blackbox": GRADIENT_FREE,
+    "gp_regression": ["Elliptical", "published ellipse", "LatentSlice", "pm.NUTS"],
+    "state_space": ["LatentSlice", "published box", "pm.NUTS", "nutpie"],
+    "mixture": ["Walker + LatentSlice", "Walker + NUTS", "PyMC default", "JAGS"],
+    "abundance": ["Walker + LatentSlice", "JAGS"],
+    "changepoint": ["Walker + LatentSlice", "PyMC default"],
+    "ising": ["Walker", "PyMC default"],
+    "selection": ["Walker + NUTS", "Walker + LatentSlice", "PyMC default"],
+}
+NEED_DATA = ("kidiq", "mesquite", "eight_schools")
+
+
+def build(name: str, data: Path | None) -> pm.Model:
+    return getattr(models, name)(*[data] * (name in NEED_DATA))
+
+
+def _runs(name: str, sampler: str, data: Path | None) -> list[Run]:
+    if sampler == "JAGS":
+        return [run_jags(name) for _ in SEEDS] if shutil.which("jags") else []
+    if sampler == "nutpie":
+        return run_nutpie(build(name, data), SEEDS) if importlib.util.find_spec("nutpie") else []
+    return run_steps(build(name, data), STEPS[sampler], SEEDS)
+
+
+def compare(name: str, data: Path | None) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = []
+    for sampler in LINEUP[name]:
+        runs = _runs(name, sampler, data)
+        if not runs:
+            print(f"{sampler} is not installed, so it is left out.")
+            continue
+        speed = np.median([run.speed for run in runs])
+        calls = np.median([run.calls / run.ess for run in runs])
+        rows.append(
+            {
+                "model": name,
+                "sampler": sampler + (f" ({calls:.1f} calls per ESS)" if calls else ""),
+                "ESS/s": speed,
+                "first ÷ this": rows[0]["ESS/s"] / speed if rows else 1.0,
+                "ESS": np.median([run.ess for run in runs]),
+                "R-hat": f"{np.median([run.rhat for run in runs]):.3f}",
+                "set-up (s)": runs[0].setup_seconds,
+                "runs": len(runs),
+            }
+        )
+    return rows
