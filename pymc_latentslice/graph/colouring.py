@@ -48,7 +48,8 @@ def make_sites(graph: ModelGraph, supports: Mapping[str, Support], costly: bool)
             if support.one_hot and (lengths > 1).all():
                 sites.kind, sites.most = ONE_HOT, lengths - 1
             limit = FEW_CATEGORIES if support.unordered else FEW_LABELS
-            few = sites.most - sites.least < (FEW_VALUES if costly or not support.labels else limit)
+            limit = FEW_VALUES if costly or not support.labels else limit
+            few = sites["most"] - sites["least"] < limit
             sites.enumerated = few & (sites.kind != COUNTS)
         blocks.append(sites)
         offset += size
@@ -59,7 +60,9 @@ def one_at_a_time(sites: np.recarray, blame: np.ndarray | str = "") -> Structure
     # Children move before their parents: at PyMC's start they sit exactly on their prior mean,
     # and a scale parameter that saw them there would collapse.
     order = np.argsort(-sites.start)
-    colours = Colours(sites[order], np.arange(len(sites) + 1), np.zeros(0, np.int64))
+    colours = Colours(
+        sites[order].view(np.recarray), np.arange(len(sites) + 1), np.zeros(0, np.int64)
+    )
     return Structure(colours, np.broadcast_to(np.asarray(blame, object), len(sites))[order])
 
 
@@ -94,7 +97,7 @@ def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> 
     sites.first_term, sites.last_term = starts[:-1], starts[1:]
     by_size = np.argsort(-sizes, kind="stable")  # so that children, the many, move first
     order = np.argsort(np.argsort(by_size)[colour], kind="stable")
-    colours = Colours(sites[order], np.r_[0, np.cumsum(sizes[by_size])], entries)
+    colours = Colours(sites[order].view(np.recarray), np.r_[0, np.cumsum(sizes[by_size])], entries)
     flag = pt.all([pt.all(proviso) for proviso in provisos])
     vector = pt.concatenate([out.astype("float64").ravel() for out in (*outputs, flag)])
     entry_ranks = np.repeat(ranks, [matrix.shape[0] for matrix in reads])

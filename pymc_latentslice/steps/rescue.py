@@ -13,6 +13,7 @@ from pymc_latentslice.graph.density import Density
 _FAR = np.unique(np.round(1.25 ** np.arange(16, 150)))
 OFFSETS = [sign * n for n in (*range(1, 33), *_FAR, *range(33, 2000)) for sign in (1, -1)]
 QUICK = 2 * (32 + len(_FAR))
+ATTEMPTS_PER_STATE = 30  # so that a small support is soon given up
 
 
 def search_limit(density: Density) -> int:
@@ -26,7 +27,9 @@ def rescue(chain: Conditional) -> bool:
     its own bound, and then the bound rises in turn.
     """
     search = _Search(chain)
-    return any(itertools.islice(search.attempts(), search_limit(chain.density) // 2))
+    states = np.exp(min(np.log1p(search.most - search.least).sum(), 50))
+    attempts = int(min(search_limit(chain.density) / 2, ATTEMPTS_PER_STATE * states))
+    return any(itertools.islice(search.attempts(), attempts))
 
 
 class _Search:
@@ -38,7 +41,7 @@ class _Search:
         if chain.density.stages:  # only `inspect` keeps impossible values from a user's Op
             self.structure = one_at_a_time(self.structure.colours.sites)
         sites, starts, _ = self.structure.colours
-        self.colours = [sites[a:b] for a, b in itertools.pairwise(starts)]
+        self.colours = [sites[a:b].view(np.recarray) for a, b in itertools.pairwise(starts)]
         supports = [chain.density.supports[name] for name in chain.spans()]
         self.least = np.concatenate([support.least.ravel() for support in supports])
         self.most = np.concatenate([support.most.ravel() for support in supports])
@@ -86,7 +89,7 @@ class _Search:
             yield bool(taken.any() and self.chain.log_density() > -np.inf)
 
     def faults(self, x: np.ndarray, colour: np.recarray) -> np.ndarray:
-        if len(colour) == 1:
+        if len(colour) == 1 or self.structure.ranks is None:
             return np.array([self.all_faults(x)])
         entries = self.chain.density.entries(x, *self.chain.arrays[1:])[:-1]
         weighted = ~np.isfinite(entries) * (1 + self.structure.ranks)

@@ -35,7 +35,7 @@ def _tied_elements(chain: Conditional, pinned: np.recarray) -> np.ndarray:
     tied = np.zeros(chain.x.size, bool)
     with chain.exploring():
         for first, second in _neighbours(pinned, chain.colours.terms):
-            pair = pinned[[first, second]]
+            pair = pinned[[first, second]].view(np.recarray)
             for change in itertools.product((-1, 1), repeat=2):
                 trial = chain.x.copy()
                 trial[pair.start] += change

@@ -165,13 +165,13 @@ def test_a_users_op_never_sees_an_impossible_value(k):
         pick = pm.DiscreteUniform("pick", 0, top, initval=9)
         label = pm.Categorical("label", [0.5, 0.0, 0.5], initval=1)
         outlier = pm.Bernoulli("outlier", 0.3, shape=12)
-        pm.Normal("y", simulate(top, pick, label), 1 + 2 * outlier, observed=np.full(12, 1.7))
-        step = WalkerDiscrete(k=k)
-        posterior = sample(step, draws=2000, tune=200).posterior
+        pm.Normal("y", simulate(top, pick, label), 4 + 4 * outlier, observed=np.full(12, 1.7))
+        step = WalkerDiscrete(k=k, transitions=1)
+        posterior = sample(step, draws=2500, tune=50).posterior
     states = np.array([(t, p, c) for t in (1, 2, 3) for p in range(t + 1) for c in (0, 2)])
     assert calls == {*map(tuple, states)}
     assert len(step._density.structure.colours.starts) - 1 == 4
-    density = stats.norm.pdf(1.7, states @ [0, 0.5, 1], [[1], [3]]) * [[0.7], [0.3]]
+    density = stats.norm.pdf(1.7, states @ [0, 0.5, 1], [[4], [8]]) * [[0.7], [0.3]]
     weights = density.sum(0) ** 12 / (states[:, 0] + 1)
     weights /= weights.sum()
     for name, values in zip(("top", "pick", "label"), states.T, strict=True):

@@ -30,7 +30,7 @@ def test_a_start_is_mended_when_one_check_covers_many_coupled_elements():
         n = pm.Poisson("n", 5, shape=30)
         pm.Binomial("y", n - 40, 0.5, observed=np.zeros(30, int))
         pm.Potential("coupling", -1e-12 * n.sum() ** 2)
-        draws = sample(WalkerDiscrete(), tune=200).posterior["n"].values
+        draws = sample(WalkerDiscrete(transitions=4), tune=200).posterior["n"].values
     values = np.arange(40, 60)
     assert_mean(draws, np.average(values, weights=stats.poisson.pmf(values, 2.5)))
 
@@ -62,7 +62,7 @@ def test_only_variables_frozen_by_constraints_are_called_stuck(caplog, k):
         require("twins", pt.eq(partly[40], partly[41]))
         require("known", pt.eq(partly[:40], 1))
 
-        pm.Bernoulli("certain", logit_p=60, shape=3)
+        pm.Bernoulli("certain", logit_p=30, shape=3)
         pm.Normal("sharp", pm.Poisson("measured", 5), 0.01, observed=5)
         pm.DiscreteUniform("single", 3, 3)
         pm.Multinomial("empty", 0, [0.5, 0.5])
