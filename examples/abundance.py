@@ -48,7 +48,8 @@ def main(sites: int = 200, draws: int = 4000) -> Comparison:
     seen = simulate(sites)
     with abundance_model(seen):
         step = WalkerDiscrete()
-        posterior = sample(step, draws, chains=4).draws
+        # Numba is PyMC 6's default. On PyMC 5 it keeps NUTS fast without a C compiler.
+        posterior = sample(step, draws, chains=4, compile_kwargs={"mode": "NUMBA"}).draws
     print(step.describe())
 
     answers, first = exact_posterior(seen)
