@@ -27,6 +27,9 @@ INTERPRETED = {"mode": Mode(linker="py", optimizer="stabilize")}
 class Program:
     """A function from the three flat arrays (x, reals, integers) to one vector."""
 
+    _dispatcher: Any
+    _entry: Any
+
     def __init__(
         self, inputs: Sequence[Variable], output: Variable, compile_kwargs: Mapping[str, Any]
     ) -> None:

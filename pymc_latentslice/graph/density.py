@@ -50,7 +50,7 @@ class Density:
         self._terms = guard(graph, terms, self.supports)
         if not graph.model.check_bounds:
             self._terms = [
-                Term(term.name, *resolve_checks([term.logp], False), term.is_prior)
+                Term(term.name, resolve_checks([term.logp], False)[0], term.is_prior)
                 for term in self._terms
             ]
         total = _total(self._terms)

@@ -32,6 +32,8 @@ class Step(ProtocolStep):
     """
 
     discrete: ClassVar[bool] = False
+    _kernel: tuple[Callable[[], None], int] | None
+    _made: int  # the transitions in the latest draw
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         model = pm.modelcontext(kwargs.get("model"))
@@ -122,8 +124,8 @@ class Step(ProtocolStep):
     @_memory.setter
     def _memory(self, memory: Memory) -> None:
         self._carried, self._learned = memory, memory.learned
-        self._kernel: tuple[Callable[[], None], int] | None = None
-        vars(self).pop("_chain", None)
+        self._kernel = None
+        self.__dict__.pop("_chain", None)
 
     @cached_property
     def _chain(self) -> Conditional | None:

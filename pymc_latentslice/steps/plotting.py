@@ -32,8 +32,8 @@ def plot_evaluations(idata: Any) -> Any:
     except ImportError as error:
         raise ImportError("plot_evaluations needs matplotlib: pip install matplotlib") from error
 
-    groups = [getattr(idata, name, None) for name in ("warmup_sample_stats", "sample_stats")]
-    groups = [group for group in groups if group is not None]
+    names = ("warmup_sample_stats", "sample_stats")
+    groups = [getattr(idata, name) for name in names if hasattr(idata, name)]
     kinds = (WalkerDiscrete, LatentSlice, EllipticalLatentSlice)
     steps = [kind for kind in kinds if groups and _columns(groups[0], kind.stat_names[0])]
     if not steps:
