@@ -8,6 +8,7 @@ import numpy as np
 from pymc_latentslice.kernels.colours import Colours, shrink_together
 from pymc_latentslice.kernels.compiling import jitable
 from pymc_latentslice.kernels.ellipse import Student, fitted_transition
+from pymc_latentslice.kernels.hop import hop
 from pymc_latentslice.kernels.line import ARM, arm, follow, line_transition
 from pymc_latentslice.kernels.target import (
     EVALUATIONS,
@@ -21,8 +22,8 @@ from pymc_latentslice.kernels.target import (
     log_prior,
 )
 
-MOVES = ("ellipse", "axes", "elements", "wide")
-ELLIPSE, AXES, ELEMENTS, WIDE = range(len(MOVES))
+MOVES = ("ellipse", "axes", "elements", "hop", "wide")
+ELLIPSE, AXES, ELEMENTS, HOP, WIDE = range(len(MOVES))
 
 LEAST_PRIOR_WINDOW = 40.0
 GOLDEN = (5**0.5 - 1) / 2
@@ -110,6 +111,7 @@ def mixed_draw(
     x: np.ndarray,
     colours: Colours,
     fit: Student,
+    landmarks: np.ndarray,
     scales: Scales,
     shares: np.ndarray,
     transitions: int,
@@ -144,6 +146,8 @@ def mixed_draw(
         elif move == ELEMENTS:
             for c in range(len(colours.starts) - 1):
                 move_colour(target, x, colours, c, scales.elements, 1.0, gain)
+        elif move == HOP:
+            hop(target, x, landmarks, scales.elements)
         else:
             wide_move(target, x, colours, fit.axes, scales)
 

@@ -17,7 +17,8 @@ from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import is_discrete, positive_number
 from pymc_latentslice.steps.base import Step
-from pymc_latentslice.tuning.warmup import Chain, Warmup
+from pymc_latentslice.tuning.plan import Chain
+from pymc_latentslice.tuning.warmup import Warmup
 
 ENORMOUS = 1e25
 
@@ -101,7 +102,7 @@ class LatentSlice(Step):
         warmup = self._learned["warmup"]
         if warmup.count == 0:
             with chain.exploring():
-                warmup.search(self._for_warmup(chain))
+                warmup.begin(self._for_warmup(chain))
             self._kernel = None
         self._made = 0
         if not warmup.resting:

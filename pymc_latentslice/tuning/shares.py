@@ -1,25 +1,25 @@
 """Choosing how often to make each move, by its progress per evaluation."""
 
-import itertools
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_latentslice.kernels.mixture import AXES, ELEMENTS, ELLIPSE, MOVES, WIDE, Log
+from pymc_latentslice.kernels.mixture import ELLIPSE, MOVES, Log
 from pymc_latentslice.tuning.budget import Budget
+from pymc_latentslice.tuning.plan import per_move
 
 # The share of evaluations that each move keeps however little it seems to earn: warm-up cannot
 # have seen the tails and far modes that only the robust moves reach.
-FLOORS, DOUBT = np.zeros((2, len(MOVES)))
-FLOORS[[AXES, ELEMENTS, WIDE]] = 0.04, 0.04, 0.06
+FLOORS = per_move(axes=0.04, elements=0.04, hop=0.02, wide=0.06)
 # And this much more where the ellipse does badly, since then it may stall somewhere unseen.
-DOUBT[[AXES, ELEMENTS, WIDE]] = 0.1
+DOUBT = per_move(axes=0.1, elements=0.1, hop=0.03, wide=0.1)
 # Of work that is free but not needed, this share goes to the robust moves as well.
 SPARE = 0.5
 PRIOR_TRIALS, BATCH = 2, 10
-_TENTHS = itertools.product(range(11), repeat=len(MOVES))
-_SPLITS = np.array([split for split in _TENTHS if sum(split) == 10]) / 10
+# Every way to deal out eight eighths of the evaluations.
+_SPLITS = np.array(list(combinations_with_replacement(np.eye(len(MOVES)), 8))).mean(1)
 
 
 class Merit(NamedTuple):
@@ -57,11 +57,10 @@ def measure(
         made = np.flatnonzero(spent[:, move] >= 0)
         ends = np.array([logs[i].ends[move] for i in made])
         jumps = ((features(ends[:, 1]) - features(ends[:, 0])) ** 2).mean(0) / (2 * variance)
+        jumps = np.where(np.isfinite(jumps), jumps, 1)  # no work helps what never moves
         # A few trials make some feature look slow by chance, so start from the typical one.
-        jumps = (len(made) * jumps + PRIOR_TRIALS * np.nanmedian(jumps)) / (
-            len(made) + PRIOR_TRIALS
-        )
-        progress[move] = -np.log1p(-np.where(variance > 0, np.minimum(jumps, 0.9), 0.9))
+        jumps += (np.median(jumps) - jumps) * PRIOR_TRIALS / (len(made) + PRIOR_TRIALS)
+        progress[move] = -np.log1p(-np.minimum(jumps, 0.9))
         evaluations[move] = max(spent[made, move].mean(), 1)
     return Merit(progress, evaluations, _autocorrelation_times(series))
 

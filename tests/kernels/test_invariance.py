@@ -36,7 +36,8 @@ def mixed_chain(problem, shares, draw=mixture.mixed_draw):
     fit = student_on(np.full(size, 1.0), np.eye(size) + rng.normal(size=(size, size)) / size)
     scales = Scales(np.ones(1), np.full(size, 0.3), rng.uniform(0.1, 1, size), np.zeros(1), 30.0)
     log = Log(np.zeros((len(MOVES), 2, size)), np.zeros(len(MOVES), np.int64))
-    plan = problem.coloured(), fit, scales, np.array(shares, float), 2, 0.0, log
+    landmarks = rng.uniform(0, 1.5, (10, size))
+    plan = problem.coloured(), fit, landmarks, scales, np.array(shares, float), 2, 0.0, log
     return lambda target, x, rng: bind(draw, target, x, *plan)
 
 

@@ -111,7 +111,7 @@ def test_nothing_adapts_after_warm_up(awkward):
 
     def record(trace, draw):
         plan = step._learned["warmup"].plan
-        arrays = (*plan.fit, *plan.scales, plan.shares, plan.transitions)
+        arrays = (*plan.fit, plan.landmarks, *plan.scales, plan.shares, plan.transitions)
         plans.append(np.concatenate([np.ravel(part) for part in arrays]).tobytes())
 
     sample(step, draws=300, tune=120, chains=1, model=model, callback=record)
