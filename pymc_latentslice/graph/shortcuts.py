@@ -43,12 +43,13 @@ def _before_selecting(function: Op, argument: Variable, facts: Facts) -> Variabl
         known = few is not None and many is not None and source.dtype == argument.dtype
         return known and 2 * math.prod(few or ()) <= math.prod(many or ())
 
+    select: Op = node.op
     source, *rest = node.inputs
     if isinstance(node.op, DimShuffle):
         early = _before_selecting(function, source, facts)
-        return None if early is None else node.op(early)
+        return None if early is None else select(early)
     if isinstance(node.op, internals.GATHERS) and is_smaller(source):
-        return node.op(function(source), *rest)
+        return select(function(source), *rest)
     if isinstance(internals.core_op(node.op), ps.Switch) and all(map(is_smaller, rest)):
         return pt.switch(source, *map(function, rest))
     return None

@@ -20,7 +20,7 @@ _entries: dict[Hashable, Callable[..., Any]] = {}
 
 def bind(kernel: Any, *arguments: Any) -> Callable[[], Any]:
     """A function that runs `kernel(*arguments)`, with the types worked out only once."""
-    key = kernel, _kind(arguments)
+    key: Hashable = kernel, _kind(arguments)
     if key not in _entries:
         _entries[key] = kernel.compile(tuple(map(numba.typeof, arguments)))
     return functools.partial(_entries[key], *arguments)

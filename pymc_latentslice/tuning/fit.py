@@ -36,7 +36,7 @@ def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None
     scores = np.array([_held_out_scores(u) for u in whitened]) - volumes
     if not np.isfinite(scores).any():
         return None
-    best, column = np.unravel_index(np.nanargmax(scores), scores.shape)
+    best, column = divmod(int(np.nanargmax(scores)), len(SHRINKAGES))
     guess, u = guesses[best], whitened[best]
     shrinkage = SHRINKAGES[column] / (2 - SHRINKAGES[column])  # all the draws need less than half
     (centre,), variances, vectors = _shrunk_moments(u, np.array([shrinkage]))

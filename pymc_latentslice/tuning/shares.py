@@ -55,7 +55,7 @@ def measure(
     progress, evaluations = np.zeros((len(MOVES), variance.size)), np.full(len(MOVES), np.nan)
     for move in np.flatnonzero((spent >= 0).any(0)):
         made = np.flatnonzero(spent[:, move] >= 0)
-        ends = np.array([logs[i].ends[move] for i in made])
+        ends = np.array([logs[i].ends[move] for i in made.tolist()])
         jumps = ((features(ends[:, 1]) - features(ends[:, 0])) ** 2).mean(0) / (2 * variance)
         jumps = np.where(np.isfinite(jumps), jumps, 1)  # no work helps what never moves
         # A few trials make some feature look slow by chance, so start from the typical one.
