@@ -62,7 +62,7 @@ def test_only_variables_frozen_by_constraints_are_called_stuck(caplog, k):
         require("twins", pt.eq(partly[40], partly[41]))
         require("known", pt.eq(partly[:40], 1))
 
-        pm.Bernoulli("certain", logit_p=30, shape=3)
+        pm.Bernoulli("certain", 1 - 1e-12, shape=3)
         pm.Normal("sharp", pm.Poisson("measured", 5), 0.01, observed=5)
         pm.DiscreteUniform("single", 3, 3)
         pm.Multinomial("empty", 0, [0.5, 0.5])
