@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from pymc_latentslice.kernels.compiling import jitable, lean
+from pymc_latentslice.kernels.compiling import jitable
 from pymc_latentslice.kernels.target import (
     CURRENT,
     FAILURES,
@@ -13,17 +13,16 @@ from pymc_latentslice.kernels.target import (
     current_log_density,
     log_density,
     slice_height,
-    uniform,
 )
 
 
-@lean
+@jitable
 def next_window(
-    rng: np.random.Generator, y: float, s: float, rate: float
-) -> tuple[float, float, float]:
-    """Steps 1 and 2 for one coordinate: draw l, then s, and return the window (a, b) and s."""
-    centre = uniform(rng, y - s / 2, y + s / 2)
-    s = 2 * abs(centre - y) + rng.standard_exponential() / rate
+    rng: np.random.Generator, y: np.ndarray, s: np.ndarray, rate: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Steps 1 and 2: draw the centres l, then the widths s. Return the box (a, b) and s."""
+    centre = y + s * (rng.random(y.size) - 0.5)
+    s = 2 * np.abs(centre - y) + rng.standard_exponential(y.size) / rate
     return centre - s / 2, centre + s / 2, s
 
 
@@ -32,27 +31,19 @@ def box_transition(target: Target, y: np.ndarray, s: np.ndarray, rate: float) ->
     """Update the point `y` and the widths `s` in place."""
     rng = target.rng
     height = slice_height(rng, current_log_density(target, y))
-    a, b, candidate = np.empty(y.size), np.empty(y.size), np.empty(y.size)
-    for j in range(y.size):
-        a[j], b[j], s[j] = next_window(rng, y[j], s[j], rate)
+    a, b, widths = next_window(rng, y, s, rate)
+    copy_into(s, widths)
 
     for _ in range(MAX_SHRINKS):
-        collapsed = True
-        for j in range(y.size):
-            candidate[j] = uniform(rng, a[j], b[j])
-            collapsed &= candidate[j] == y[j]
-        if collapsed:
+        candidate = a + (b - a) * rng.random(y.size)
+        if (candidate == y).all():
             break
         logp = log_density(target, candidate)
         if logp >= height:
             copy_into(y, candidate)
             target.levels[CURRENT] = logp
             return
-        for j in range(y.size):
-            if candidate[j] < y[j]:
-                a[j] = candidate[j]
-            else:
-                b[j] = candidate[j]
+        a, b = np.where(candidate < y, candidate, a), np.where(candidate < y, b, candidate)
     target.tally[FAILURES] += 1
 
 

@@ -26,7 +26,7 @@ def bind(kernel: Any, *arguments: Any) -> Callable[[], Any]:
     return functools.partial(_entries[key], *arguments)
 
 
-def _kind(value: Any) -> Hashable:
+def _kind(value: Any) -> Any:
     """All that `numba.typeof` depends on, a hundred times sooner."""
     if isinstance(value, tuple):
         return type(value), *map(_kind, value)

@@ -164,7 +164,8 @@ def prior_draw(
         if not np.isfinite(inner(nu, nu) + inner(prior.mean, prior.mean)):
             return False
         if rate:
-            lower, upper, width[0] = next_window(likelihood.rng, 0.0, width[0], rate)
+            a, b, s = next_window(likelihood.rng, np.zeros(1), width, rate)
+            lower, upper, width[0] = a[0], b[0], s[0]
         else:
             lower, upper = arc(likelihood.rng, width[0])
         angle = slice_angle(likelihood, f, prior.mean, nu, (lower, upper), 0.0, (0.0, 0.0, 0.0))

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from pymc_latentslice.kernels import box, colours, ellipse, mixture, walker
-from pymc_latentslice.kernels.compiling import bind, lean
+from pymc_latentslice.kernels.compiling import bind, jitable
 from pymc_latentslice.kernels.mixture import MOVES, Log, Scales
 from pymc_latentslice.tuning.fit import student_on
 from tests.kernels import problems
@@ -123,14 +123,14 @@ def with_replaced(function, **replacements):
 
 
 def broken_box(next_window):
-    transition = numba.njit(with_replaced(box.box_transition, next_window=lean(next_window)))
+    transition = numba.njit(with_replaced(box.box_transition, next_window=jitable(next_window)))
     return numba.njit(with_replaced(box.box_draw.py_func, box_transition=transition))
 
 
 def test_the_harness_catches_a_width_that_depends_on_the_value():
     def next_window(rng, y, s, rate):
-        s = 0.2 + abs(y)
-        lower = y - s * rng.random()
+        s = 0.2 + np.abs(y)
+        lower = y - s * rng.random(y.size)
         return lower, lower + s, s
 
     assert not is_invariant(problems.skewed(), box_chain(broken_box(next_window)))
