@@ -30,10 +30,11 @@ class Dependence:
         self._count = int(site_of_element.max()) + 1
         self.alone = np.zeros(self._count, bool)
         self.blame = np.full(self._count, "", object)
-        self._widest = np.ones(self._count, int)
+        self._widest, self._siblings = np.ones((2, self._count), int)
         self._reads: dict[Variable, csr_array] = {}
         ends = np.cumsum([self._facts.size(variable) for variable in graph.moved])
         for variable, sites in zip(graph.moved, np.split(site_of_element, ends[:-1]), strict=True):
+            self._siblings[sites] = np.unique(sites).size
             self._reads[variable] = _pairs(np.arange(sites.size), sites, (sites.size, self._count))
 
     def trace(self, outputs: Sequence[Variable]) -> list[csr_array | None]:
@@ -115,6 +116,8 @@ class Dependence:
         row = np.argmax(np.diff(reads.indptr))
         sites = reads.indices[reads.indptr[row] : reads.indptr[row + 1]]
         wider = sites[(2 * self._widest[sites] <= sites.size) & ~self.alone[sites]]
+        # Once a site is tied to its whole variable, later ops only add other variables.
+        wider = wider[self._widest[wider] < self._siblings[wider]]
         self._widest[wider], self.blame[wider] = sites.size, name
 
 
