@@ -1,6 +1,6 @@
 """Check the dependence analysis against brute force, on more random graphs than CI has time for.
 
-From the repository's root: python benchmarks/random_graphs.py 10000
+From the repository's root: python -m benchmarks.random_graphs 10000
 """
 
 import argparse
@@ -8,9 +8,6 @@ import sys
 import traceback
 import warnings
 from collections import Counter
-from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import pymc as pm
 

@@ -45,6 +45,13 @@ LINEUP = {
     "ising": ["Walker", "PyMC default"],
     "selection": ["Walker + NUTS", "Walker + LatentSlice", "PyMC default"],
 }
+# At full length each of these would take several minutes.
+SHORT = {
+    ("gp_regression", "pm.NUTS"),
+    ("state_space", "pm.NUTS"),
+    ("mixture", "PyMC default"),
+    ("ising", "PyMC default"),
+}
 NEED_DATA = ("kidiq", "mesquite", "eight_schools")
 
 
@@ -57,7 +64,9 @@ def _runs(name: str, sampler: str, data: Path | None) -> list[Run]:
         return [run_jags(name) for _ in SEEDS] if shutil.which("jags") else []
     if sampler == "nutpie":
         return run_nutpie(build(name, data), SEEDS) if importlib.util.find_spec("nutpie") else []
-    return run_steps(build(name, data), STEPS[sampler], SEEDS)
+    return run_steps(
+        build(name, data), STEPS[sampler], SEEDS, 250 if (name, sampler) in SHORT else 1000
+    )
 
 
 def compare(name: str, data: Path | None) -> list[dict[str, Any]]:
@@ -69,10 +78,11 @@ def compare(name: str, data: Path | None) -> list[dict[str, Any]]:
             continue
         speed = np.median([run.speed for run in runs])
         calls = np.median([run.calls / run.ess for run in runs])
+        note = f" ({calls:.1f} calls per ESS)" if calls else " (short)" * ((name, sampler) in SHORT)
         rows.append(
             {
                 "model": name,
-                "sampler": sampler + (f" ({calls:.1f} calls per ESS)" if calls else ""),
+                "sampler": sampler + note,
                 "ESS/s": speed,
                 "first ÷ this": rows[0]["ESS/s"] / speed if rows else 1.0,
                 "ESS": np.median([run.ess for run in runs]),

@@ -49,7 +49,7 @@ def tame(node: Apply) -> list[Variable] | None:
 
 def _tame_loop(node: Apply) -> list[Variable]:
     op = node.op
-    body = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    body = internals.inner_graph(op)
     loop = Scan(list(body.inputs), rebuild(list(body.outputs), tame), op.info, mode=op.mode)
     return loop.make_node(*node.inputs).outputs
 

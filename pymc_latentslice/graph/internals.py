@@ -56,10 +56,13 @@ def infer_shape(node: Apply, input_shapes: list[Any]) -> list[Any]:
     return node.op.infer_shape(node, input_shapes)
 
 
+def inner_graph(op: Op) -> Any:
+    return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+
+
 def expand(node: Apply) -> list[Variable]:
     """The inner graph of an OpFromGraph, applied to the node's inputs."""
-    graph = node.op.fgraph
-    graph = graph.unfreeze() if hasattr(graph, "unfreeze") else graph
+    graph = inner_graph(node.op)
     return clone_replace(list(graph.outputs), dict(zip(graph.inputs, node.inputs, strict=True)))
 
 

@@ -120,9 +120,9 @@ def improper(chain: Conditional) -> str:
 
 
 def stuck(variables: list[str]) -> str:
-    listed = ", ".join(f"'{name}'" for name in variables)
+    listed = " and ".join(f"'{name}' is stuck" for name in variables)
     return (
-        f"{listed} is stuck: hard constraints rule out every change to one element, so its draws "
+        f"{listed}: hard constraints rule out every change to one element, so the draws "
         "may not explore the posterior. If elements are tied by a total, use a Multinomial; if "
         "one determines another, make that one a Deterministic."
     )
