@@ -131,7 +131,13 @@ class Warmup:
         evaluations = np.where(np.isnan(self.merit.evaluations), usual, self.merit.evaluations)
         evaluations[ELLIPSE] += chain.x.size * (10 + chain.x.size / 2) / chain.cost  # its algebra
         merit = self.merit._replace(evaluations=evaluations)
-        return moves_per_draw(merit, self.plan.usable, goal * self.optimism, budget)
+        counts = moves_per_draw(merit, self.plan.usable, goal * self.optimism, budget)
+        if self.fixed_transitions and counts.sum() > 4 * self.fixed_transitions:
+            # Transitions are scarcer than evaluations, so spend them on the longest moves.
+            merit = merit._replace(evaluations=np.ones(len(MOVES)))
+            counts = moves_per_draw(merit, self.plan.usable, goal, Budget(1, 1))
+            counts *= self.fixed_transitions
+        return counts
 
     def _schedule(self, counts: np.ndarray, gain: float) -> None:
         counts = counts * self.plan.usable
