@@ -126,6 +126,6 @@ def test_dask_chains_are_right_and_independent():
 
     p = comparison.samplers["tuned"]["p"]
     assert p.shape == (4, 1000)
-    centred = p - comparison.answers["p"].value
+    steps = np.diff(p)  # shared random numbers would correlate these, and they are nearly white
     first, second = np.triu_indices(4, 1)
-    assert_mean((centred[first] * centred[second]).T[None], 0.0)
+    assert_mean((steps[first] * steps[second]).T[None], 0.0)
