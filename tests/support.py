@@ -18,7 +18,7 @@ def sample(step, draws=1000, tune=1000, chains=2, seed=1, **options):
     )
 
 
-def assert_mean(values, expected, least_ess=100, reference_error=0.0):
+def assert_mean(values, expected, least_ess=100, reference_error=0.0, logarithmic=False):
     """The mean of `values`, shaped (chain, draw, ...), is `expected` within its standard error.
 
     Requiring an effective sample size stops a stuck chain from passing on a large error.
@@ -30,6 +30,8 @@ def assert_mean(values, expected, least_ess=100, reference_error=0.0):
     error = (columns.std((1, 2)) / np.sqrt(ess)).reshape(values.shape[2:])
     limit = stats.t.isf(FALSE_ALARM / 2 / len(columns), ess.min())
     miss = np.abs(values.mean((0, 1)) - expected)
+    if logarithmic:
+        miss = values.mean((0, 1)) * np.abs(np.log(values.mean((0, 1)) / expected))
     allowed = limit * np.hypot(error, reference_error)
     assert (miss <= allowed).all(), f"mean {values.mean((0, 1))}, not {expected} within {allowed}"
 
@@ -37,4 +39,5 @@ def assert_mean(values, expected, least_ess=100, reference_error=0.0):
 def assert_moments(values, mean, sd, least_ess=100):
     values = np.asarray(values, float)
     assert_mean(values, mean, least_ess)
-    assert_mean((values - mean) ** 2, np.square(sd), least_ess)
+    # A variance's error grows with its estimate, so only its logarithm is close to normal.
+    assert_mean((values - mean) ** 2, np.square(sd), least_ess, logarithmic=True)
