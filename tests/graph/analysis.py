@@ -56,6 +56,13 @@ class Interpreter:
             return interpreter(dict(zip(inputs, operands, strict=True)))
         if isinstance(node.op, Sum) and not node.inputs[0].ndim:  # pm.CAR does so along axis 0
             return operands
+        if isinstance(node.op, internals.SCATTERS) and not node.op.set_instead_of_inc:
+            # np.add.at, which the op calls, reads past values that it should broadcast.
+            result, index = operands[0].copy(), internals.numpy_index(node, operands[2:])
+            places = np.arange(result.size).reshape(result.shape)[index]
+            updates = np.broadcast_to(operands[1], np.shape(places)).ravel()
+            np.add.at(result.reshape(-1), np.ravel(places), updates)
+            return [result]
         name, count, _ = getattr(internals.core_op(node.op), "nfunc_spec", None) or ("", 0, 0)
         if isinstance(node.op, Elemwise) and count == len(operands) and hasattr(np, name):
             return [np.asarray(getattr(np, name)(*operands), node.outputs[0].dtype)]  # quicker
