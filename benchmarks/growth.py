@@ -2,12 +2,13 @@
 
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,13 @@ def _time_set_up(name: str, sampler: str) -> float:
     return time.perf_counter() - start
 
 
+def _peak_megabytes() -> float:
+    """On Linux only. `getrusage` would report the parent's peak if that were higher."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1024 if found else np.nan
+
+
 def _time_sweeps(name: str, size: str) -> dict[str, float]:
     """One transition per draw, called directly so that no trace takes memory."""
     with getattr(models, name)(int(size)) as model:
@@ -73,10 +81,9 @@ def _time_sweeps(name: str, size: str) -> dict[str, float]:
         start = time.perf_counter()
         point, _ = step.step(point)
         seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "set-up (s)": set_up_seconds,
-        "peak memory (MB)": peak / (2**20 if sys.platform == "darwin" else 2**10),
+        "peak memory (MB)": _peak_megabytes(),
         "sweep (ms)": 1e3 * float(np.median(seconds)),
     }
 

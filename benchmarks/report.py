@@ -27,9 +27,8 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         if math.isnan(value):
             return "-"
-        return (
-            f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:#.{2 + (value >= 10)}g}"
-        )
+        decimals = (value < 100) + (value < 1)
+        return f"{float(f'{value:.3g}'):,.{decimals}f}"
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
