@@ -120,11 +120,12 @@ def improper(chain: Conditional) -> str:
 
 
 def stuck(variables: list[str]) -> str:
-    listed = " and ".join(f"'{name}' is stuck" for name in variables)
+    listed = ", ".join(f"'{name}'" for name in variables)
+    verb = "is" if len(variables) == 1 else "are"
     return (
-        f"{listed}: hard constraints rule out every change to one element, so the draws "
-        "may not explore the posterior. If elements are tied by a total, use a Multinomial; if "
-        "one determines another, make that one a Deterministic."
+        f"{listed} {verb} stuck: hard constraints rule out every change to one element, so the "
+        "draws may not explore the posterior. If elements are tied by a total, use a "
+        "Multinomial; if one determines another, make that one a Deterministic."
     )
 
 
