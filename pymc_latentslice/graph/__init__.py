@@ -1,1 +1,1 @@
-"""From a PyMC model to compiled densities, supports and colours. Knows PyTensor."""
+"""Reading a model: its terms, shapes, supports and Gaussian priors."""

@@ -11,8 +11,8 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_latentslice.graph.facts import Facts, rebuild
 from pymc_latentslice.graph.internals import core_op, has_dims
-from pymc_latentslice.graph.matrices import solve_for_inverse
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.rewrites.matrices import solve_for_inverse
 
 
 class GaussianPrior(NamedTuple):

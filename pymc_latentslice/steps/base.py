@@ -13,13 +13,13 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.util import get_random_generator
 from pytensor.graph import Variable
 
-from pymc_latentslice.graph.conditional import Conditional, Point
-from pymc_latentslice.graph.density import Density
+from pymc_latentslice.compiled.conditional import Conditional, Point
+from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.diagnosis import messages
+from pymc_latentslice.diagnosis.describe import Description, describe
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.target import EVALUATIONS
-from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import value_variables, whole_number
-from pymc_latentslice.steps.describe import Description, describe
 from pymc_latentslice.steps.memory import Memory
 from pymc_latentslice.steps.protocol import FailingStats, ProtocolStep
 
@@ -163,7 +163,7 @@ class Step(ProtocolStep):
         if spoiled:
             return self._retry_one_at_a_time(chain, point, evaluations)
         if infinities:
-            diagnosis.refuse_infinity(chain)
+            messages.refuse_infinity(chain)
         counts = evaluations, failures, nans + wide_nans + infinities, self._made
         stats: dict[str, Any] = dict(zip(self.stat_names, counts, strict=True))
         stats["warning"] = None if self.tune else self._warning(chain, failures, nans, infinities)
@@ -184,7 +184,7 @@ class Step(ProtocolStep):
         if self._density.size == 0:
             return None
         chain, self._kernel = Conditional(self._density, self.rng), None
-        problem = diagnosis.enter(chain, point)
+        problem = messages.enter(chain, point)
         if problem is None:
             if chain.x.size != self._carried.size:
                 self._learned, self._carried.size = self._begin(chain), chain.x.size
@@ -199,11 +199,11 @@ class Step(ProtocolStep):
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Discard a draw in which a proviso of the colouring failed, and never colour again."""
         chain.uncolour()
-        if problem := diagnosis.enter(chain, point):  # the draw may have begun by mending `point`
+        if problem := messages.enter(chain, point):  # the draw may have begun by mending `point`
             raise SamplingError(problem())
         chain.tally[EVALUATIONS], self._kernel = evaluations, None
         result, (stats,) = self.step(point)
-        stats["warning"] = _sampler_warning(diagnosis.uncoloured(chain))
+        stats["warning"] = _sampler_warning(messages.uncoloured(chain))
         return result, [stats]
 
     def _warning(
@@ -214,9 +214,9 @@ class Step(ProtocolStep):
         if failures or nans or infinities:
             self._carried.failures += failures
             for count, message in (
-                (failures, diagnosis.stayed_put),
-                (nans, diagnosis.met_nan),
-                (infinities, diagnosis.met_pole),
+                (failures, messages.stayed_put),
+                (nans, messages.met_nan),
+                (infinities, messages.met_pole),
             ):
                 if count and message.__name__ not in warned:
                     warned.add(message.__name__)

@@ -8,14 +8,14 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from pytensor.graph import Variable
 
-from pymc_latentslice.graph.conditional import Conditional, Point
-from pymc_latentslice.graph.density import Density
+from pymc_latentslice.compiled.conditional import Conditional, Point
+from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.compiled.layout import REALS
+from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.graph.gaussian import gaussian_prior
-from pymc_latentslice.graph.layout import REALS
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.compiling import bind
 from pymc_latentslice.kernels.ellipse import Gaussian, prior_draw
-from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import as_list, positive_number
 from pymc_latentslice.steps.repeated import RepeatedStep
 from pymc_latentslice.tuning.budget import Budget
@@ -101,7 +101,7 @@ class EllipticalLatentSlice(RepeatedStep):
 
         def draw() -> None:
             if not kernel():
-                raise SamplingError(diagnosis.broken_prior(chain))
+                raise SamplingError(messages.broken_prior(chain))
 
         return draw, transitions
 

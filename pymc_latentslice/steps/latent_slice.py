@@ -7,14 +7,14 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence
 
-from pymc_latentslice.graph.conditional import Conditional, Point
-from pymc_latentslice.graph.density import Density
+from pymc_latentslice.compiled.conditional import Conditional, Point
+from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.box import box_draw
 from pymc_latentslice.kernels.compiling import bind
 from pymc_latentslice.kernels.mixture import mixed_draw
 from pymc_latentslice.kernels.target import EVALUATIONS
-from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import is_discrete, positive_number
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.tuning.plan import Chain
@@ -127,7 +127,7 @@ class LatentSlice(Step):
         )
 
     def _review(self, chain: Conditional) -> str | None:
-        return diagnosis.improper(chain) if np.abs(chain.x).max(initial=0) > ENORMOUS else ""
+        return messages.improper(chain) if np.abs(chain.x).max(initial=0) > ENORMOUS else ""
 
     def _kernel_name(self, sites: np.recarray) -> str:
         return "tuned mixture" if self._rate is None else f"published box, rate {self._rate:g}"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pymc.step_methods.state import equal_dataclass_values
 
-from pymc_latentslice.graph.conditional import Snapshot
+from pymc_latentslice.compiled.conditional import Snapshot
 
 
 @dataclass(eq=False)

@@ -1,6 +1,6 @@
 """A step with one kind of transition, whose warm-up learns widths and the number of repeats."""
 
-from pymc_latentslice.graph.conditional import Conditional
+from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.tuning.budget import Budget

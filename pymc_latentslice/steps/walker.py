@@ -8,19 +8,19 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence
 
-from pymc_latentslice.graph.conditional import Conditional, Point
-from pymc_latentslice.graph.density import Density
+from pymc_latentslice.compiled.conditional import Conditional, Point
+from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.diagnosis import messages
+from pymc_latentslice.diagnosis.describe import fallback, sites_of
+from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.graph.rules import TOO_LARGE
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS
 from pymc_latentslice.kernels.compiling import bind
 from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
-from pymc_latentslice.steps import diagnosis
 from pymc_latentslice.steps.arguments import is_discrete, whole_number
-from pymc_latentslice.steps.describe import fallback, sites_of
 from pymc_latentslice.steps.repeated import RepeatedStep
-from pymc_latentslice.steps.stuck import stuck_variables
+from pymc_latentslice.structure.rules import TOO_LARGE
 
 MANY_SITES = 1000
 REACH, UNTUNED_REACH = 300.0, 1e6
@@ -119,7 +119,7 @@ class WalkerDiscrete(RepeatedStep):
         if self._learned["draws"] + self._learned["repeats"].count < DRAWS_BEFORE_REVIEW:
             return None
         stuck = stuck_variables(chain)
-        return diagnosis.stuck(stuck) if stuck else ""
+        return messages.stuck(stuck) if stuck else ""
 
     def _kernel_name(self, sites: np.recarray) -> str:
         pairs = " on pairs" if (sites.kind == COUNTS).any() else ""

@@ -11,13 +11,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from pymc_latentslice.graph import internals
-from pymc_latentslice.graph.additive import split
-from pymc_latentslice.graph.colouring import find_structure, make_sites
 from pymc_latentslice.graph.facts import perform
-from pymc_latentslice.graph.guards import guard
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.graph.shortcuts import take_shortcuts
 from pymc_latentslice.graph.supports import support_of
+from pymc_latentslice.rewrites.guards import guard
+from pymc_latentslice.rewrites.shortcuts import take_shortcuts
+from pymc_latentslice.structure.additive import split
+from pymc_latentslice.structure.colouring import find_structure, make_sites
 
 
 class Unsound(AssertionError):

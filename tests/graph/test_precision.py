@@ -10,7 +10,7 @@ from pytensor.compile.ops import wrap_py
 from pytensor.tensor.extra_ops import to_one_hot
 from scipy import sparse
 
-from pymc_latentslice.graph.rules import TOO_LARGE
+from pymc_latentslice.structure.rules import TOO_LARGE
 from tests.graph.analysis import Analysis
 
 N = 24

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from pymc_latentslice.graph import additive, rules
+from pymc_latentslice.structure import additive, rules
 from tests.graph.analysis import Unsound
 from tests.graph.generator import Builder, check_graph
 

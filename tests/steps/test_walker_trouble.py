@@ -8,7 +8,7 @@ from pymc.exceptions import SamplingError
 from scipy import stats
 
 from pymc_latentslice import WalkerDiscrete
-from pymc_latentslice.graph import dependence
+from pymc_latentslice.structure import dependence
 from tests.support import UNCOMPILED, assert_mean, assert_moments, sample
 
 

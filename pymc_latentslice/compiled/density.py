@@ -9,16 +9,16 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
 
-from pymc_latentslice.graph.backend import INTERPRETED, callback
-from pymc_latentslice.graph.colouring import find_structure, make_sites, one_at_a_time
-from pymc_latentslice.graph.cost import FOREIGN
-from pymc_latentslice.graph.foreign import foreign_names
-from pymc_latentslice.graph.guards import guard, opaque_depths, resolve_checks, screens
-from pymc_latentslice.graph.layout import Layout, X
-from pymc_latentslice.graph.matrices import guard_matrices
+from pymc_latentslice.compiled.backend import INTERPRETED, callback
+from pymc_latentslice.compiled.cost import FOREIGN
+from pymc_latentslice.compiled.foreign import foreign_names
+from pymc_latentslice.compiled.layout import Layout, X
 from pymc_latentslice.graph.model import ModelGraph, Term
-from pymc_latentslice.graph.shortcuts import take_shortcuts
 from pymc_latentslice.graph.supports import support_of
+from pymc_latentslice.rewrites.guards import guard, opaque_depths, resolve_checks, screens
+from pymc_latentslice.rewrites.matrices import guard_matrices
+from pymc_latentslice.rewrites.shortcuts import take_shortcuts
+from pymc_latentslice.structure.colouring import find_structure, make_sites, one_at_a_time
 
 # What an evaluation costs a kernel besides the density itself, in the units of `cost`.
 OVERHEAD, OVERHEAD_PER_ELEMENT = 100.0, 2.0

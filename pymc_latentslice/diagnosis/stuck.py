@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from pymc_latentslice.graph.conditional import Conditional
+from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.colours import COUNTS, INTEGER
 
 PAIRS_TRIED, SHUFFLES = 100, 20

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_latentslice.graph.colouring import one_at_a_time
-from pymc_latentslice.graph.conditional import Conditional
-from pymc_latentslice.graph.density import Density
+from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.structure.colouring import one_at_a_time
 
 # Near values first, then far ones sparsely, then the gaps between them.
 _FAR = np.unique(np.round(1.25 ** np.arange(16, 150)))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_latentslice.graph.density import Density
+from pymc_latentslice.compiled.density import Density
 
 HEADER = ("variable", "shape", "support", "kernel", "colours", "compiled", "fallback")
 

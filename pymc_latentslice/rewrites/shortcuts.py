@@ -12,7 +12,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import Facts, rebuild
 from pymc_latentslice.graph.model import Term
-from pymc_latentslice.graph.tabulated import tabulated_gammaln
+from pymc_latentslice.rewrites.tabulated import tabulated_gammaln
 
 _COSTLY = (ps.Log, ps.Log1p, ps.Exp, ps.Sqrt, ps.Sigmoid, ps.Softplus, ps.GammaLn)
 

@@ -37,7 +37,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import Dims, Facts, perform
-from pymc_latentslice.graph.guards import unknown_indices
+from pymc_latentslice.rewrites.guards import unknown_indices
 
 # The most pairs that the analysis keeps for one tensor.
 MAX_READS = 10_000_000

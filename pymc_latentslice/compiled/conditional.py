@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_latentslice.graph.colouring import one_at_a_time
-from pymc_latentslice.graph.density import Density
-from pymc_latentslice.graph.layout import X
+from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.compiled.layout import X
 from pymc_latentslice.kernels.colours import SITE
 from pymc_latentslice.kernels.target import (
     CURRENT,
@@ -19,6 +18,7 @@ from pymc_latentslice.kernels.target import (
     log_densities,
     new_records,
 )
+from pymc_latentslice.structure.colouring import one_at_a_time
 
 Point = Mapping[str, np.ndarray]
 

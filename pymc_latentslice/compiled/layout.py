@@ -16,8 +16,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_latentslice.graph.backend import INTERPRETED, Program
-from pymc_latentslice.graph.cost import cost
+from pymc_latentslice.compiled.backend import INTERPRETED, Program
+from pymc_latentslice.compiled.cost import cost
 from pymc_latentslice.graph.facts import Dims, rebuild
 from pymc_latentslice.graph.model import ModelGraph
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_latentslice.graph.conditional import Conditional, Point
+from pymc_latentslice.compiled.conditional import Conditional, Point
+from pymc_latentslice.diagnosis.rescue import rescue, search_limit
 from pymc_latentslice.kernels.target import INFINITIES, NANS
-from pymc_latentslice.steps.rescue import rescue, search_limit
 
 # Beyond this, a log or logit transform may round to the edge of the support, even in float32.
 SATURATED = 15.0

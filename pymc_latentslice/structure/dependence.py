@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import rebuild
-from pymc_latentslice.graph.guards import is_opaque
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.graph.rules import MAX_READS, TOO_LARGE, Link, NoRule, links, numbered
+from pymc_latentslice.rewrites.guards import is_opaque
+from pymc_latentslice.structure.rules import MAX_READS, TOO_LARGE, Link, NoRule, links, numbered
 
 # The number of (entry, site) pairs in one tensor below which none is dropped.
 FEW_READS = 100_000

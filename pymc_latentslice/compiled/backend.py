@@ -16,8 +16,8 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import Variable
 from pytensor.link.numba.linker import NumbaLinker
 
+from pymc_latentslice.compiled.foreign import tame
 from pymc_latentslice.graph.facts import rebuild
-from pymc_latentslice.graph.foreign import tame
 from pymc_latentslice.kernels.target import DENSITY_SIGNATURE
 
 # For graphs that are evaluated a few times at most: stable, and quick to build.

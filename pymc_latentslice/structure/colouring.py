@@ -9,13 +9,13 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
 
-from pymc_latentslice.graph.additive import split
-from pymc_latentslice.graph.dependence import Dependence
-from pymc_latentslice.graph.guards import resolve_checks
 from pymc_latentslice.graph.model import ModelGraph, Term
-from pymc_latentslice.graph.rules import TOO_LARGE
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS, INTEGER, ONE_HOT, REAL, SITE, Colours
+from pymc_latentslice.rewrites.guards import resolve_checks
+from pymc_latentslice.structure.additive import split
+from pymc_latentslice.structure.dependence import Dependence
+from pymc_latentslice.structure.rules import TOO_LARGE
 
 MAX_COLOURS = 2048
 # Evaluating term by term costs about twice as much as evaluating the total.

@@ -1,0 +1,1 @@
+"""Explaining trouble, and mending a start."""

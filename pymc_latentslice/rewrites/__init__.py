@@ -1,0 +1,1 @@
+"""Making the terms of a density safe and cheap."""

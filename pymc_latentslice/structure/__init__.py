@@ -1,0 +1,1 @@
+"""Proving what reads what, and so which sites may move together."""
