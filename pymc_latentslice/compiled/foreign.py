@@ -16,6 +16,7 @@ from pytensor.tensor.blockwise import Blockwise
 
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import perform, rebuild
+from pymc_latentslice.kernels.caching import source_key
 
 
 def foreign_names(nodes: Iterable[Apply]) -> set[str]:
@@ -90,6 +91,7 @@ class _Tamed(Op):
 
 _ops: weakref.WeakValueDictionary[int, _Tamed] = weakref.WeakValueDictionary()
 _keys = itertools.count()
+_SOURCE = source_key(__file__)
 
 
 def _run(key: int, inputs: tuple[Any, ...]) -> tuple[np.ndarray, ...]:
@@ -116,5 +118,5 @@ def _for_numba(op: _Tamed, node: Apply, **_: Any) -> tuple[Any, str]:
     def single(*inputs: Any) -> Any:
         return several(*inputs)[0]
 
-    identity = hashlib.sha256(f"{__name__} {key} {returned}".encode()).hexdigest()
+    identity = hashlib.sha256(f"{_SOURCE} {key} {returned}".encode()).hexdigest()
     return single if len(op.otypes) == 1 else several, identity

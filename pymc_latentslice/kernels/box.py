@@ -1,9 +1,8 @@
 """The latent slice sampler for a block, as laid out in section 5 of Li and Walker."""
 
-import numba
 import numpy as np
 
-from pymc_latentslice.kernels.compiling import jitable
+from pymc_latentslice.kernels.compiling import cached, jitable
 from pymc_latentslice.kernels.target import (
     CURRENT,
     FAILURES,
@@ -47,7 +46,7 @@ def box_transition(target: Target, y: np.ndarray, s: np.ndarray, rate: float) ->
     target.tally[FAILURES] += 1
 
 
-@numba.njit(cache=True)
+@cached
 def box_draw(target: Target, y: np.ndarray, s: np.ndarray, rate: float, transitions: int) -> None:
     for _ in range(transitions):
         box_transition(target, y, s, rate)

@@ -1,12 +1,19 @@
 """How kernels are compiled and called."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+import logging
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numba
 import numpy as np
 from numba.extending import register_jitable
+
+from pymc_latentslice.kernels.caching import keep_on_disk
+
+PATIENCE = 2.0  # seconds
 
 # These leave a function plain Python, which compiled code can call too. Counting references to
 # arrays would treble the cost of a loop over sites, so `lean` functions do not: they may
@@ -16,6 +23,33 @@ lean = register_jitable(_nrt=False)
 vectorised = register_jitable(_nrt=False, fastmath={"reassoc", "contract"})
 
 _entries: dict[Hashable, Callable[..., Any]] = {}
+
+
+def cached(function: Any = None, **options: Any) -> Any:
+    """`numba.njit`, cached on disk until the function's module, or one that it imports, changes."""
+    if function is None:
+        return functools.partial(cached, **options)
+    dispatcher = numba.njit(**options)(function)
+    if not numba.config.DISABLE_JIT:
+        keep_on_disk(dispatcher)
+    return dispatcher
+
+
+def require_compiler(step: str) -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(f"{step} needs numba's compiler, which NUMBA_DISABLE_JIT turns off.")
+
+
+@contextlib.contextmanager
+def announcing(what: str) -> Iterator[None]:
+    """If the block takes more than a moment, have PyMC's logger say that it compiles `what`."""
+    timer = threading.Timer(PATIENCE, logging.getLogger("pymc").info, ["Compiling %s...", what])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()  # no thread may be alive when PyMC forks
 
 
 def bind(kernel: Any, *arguments: Any) -> Callable[[], Any]:

@@ -7,11 +7,10 @@ prior or a Student-t fitted in warm-up (Nishihara, Murray and Adams 2014).
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from pymc_latentslice.kernels.box import next_window
-from pymc_latentslice.kernels.compiling import jitable, lean, vectorised
+from pymc_latentslice.kernels.compiling import cached, jitable, lean, vectorised
 from pymc_latentslice.kernels.line import ARM, follow
 from pymc_latentslice.kernels.target import (
     CURRENT,
@@ -145,7 +144,7 @@ def centred_draw(target: Target, prior: Gaussian) -> np.ndarray:
     return nu
 
 
-@numba.njit(cache=True)
+@cached
 def prior_draw(
     likelihood: Target,
     f: np.ndarray,

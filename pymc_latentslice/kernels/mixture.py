@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from pymc_latentslice.kernels.colours import Colours, shrink_together
-from pymc_latentslice.kernels.compiling import jitable
+from pymc_latentslice.kernels.compiling import cached, jitable
 from pymc_latentslice.kernels.ellipse import Student, fitted_transition
 from pymc_latentslice.kernels.hop import hop
 from pymc_latentslice.kernels.line import ARM, arm, follow, line_transition
@@ -105,7 +104,7 @@ def wide_move(
     tally[NANS], tally[INFINITIES] = nans, infinities
 
 
-@numba.njit(cache=True)
+@cached
 def mixed_draw(
     target: Target,
     x: np.ndarray,

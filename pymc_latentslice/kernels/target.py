@@ -14,7 +14,7 @@ import numpy as np
 from numba import types
 from numba.experimental import structref
 
-from pymc_latentslice.kernels.compiling import jitable, lean
+from pymc_latentslice.kernels.compiling import cached, jitable, lean
 
 # Shrinkage narrows a window by about 40% per candidate, so this spans over 50 powers of ten.
 MAX_SHRINKS = 256
@@ -96,7 +96,7 @@ def copy_into(destination: np.ndarray, source: np.ndarray) -> None:
         destination[j] = source[j]
 
 
-@numba.njit(cache=True)
+@cached
 def log_densities(target: Target, points: np.ndarray) -> np.ndarray:
     """The log density at each row of `points`."""
     values = np.empty(len(points))
@@ -156,7 +156,7 @@ class _CompiledTarget(structref.StructRefProxy):
 structref.define_proxy(_CompiledTarget, _TargetType, list(_FIELDS))
 
 
-@numba.njit(cache=True)
+@cached
 def _pack(*fields: Any) -> Any:
     return _CompiledTarget(*fields)
 

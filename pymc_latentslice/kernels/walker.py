@@ -1,6 +1,5 @@
 """Walker's kernel for integers (equation 2 of Li and Walker), and its sliced form."""
 
-import numba
 import numpy as np
 
 from pymc_latentslice.kernels.colours import (
@@ -15,7 +14,7 @@ from pymc_latentslice.kernels.colours import (
     score,
     shrink_together,
 )
-from pymc_latentslice.kernels.compiling import jitable, lean
+from pymc_latentslice.kernels.compiling import cached, jitable, lean
 from pymc_latentslice.kernels.line import arm, follow
 from pymc_latentslice.kernels.target import Target
 
@@ -108,7 +107,7 @@ def sliced_transition(
         scales[site.element] = follow(scales[site.element], site.value - site.origin, gain)
 
 
-@numba.njit(cache=True)
+@cached
 def integer_draw(
     target: Target,
     x: np.ndarray,

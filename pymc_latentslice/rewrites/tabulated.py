@@ -10,7 +10,9 @@ from pytensor.tensor.elemwise import Elemwise
 from scipy.special import gammaln
 
 from pymc_latentslice.graph import internals
+from pymc_latentslice.kernels.caching import source_key
 
+_SOURCE = source_key(__file__)
 _TABLE = gammaln(np.arange(1024.0))
 
 
@@ -27,4 +29,4 @@ def _for_numba(op: TabulatedGammaLn, **kwargs: Any) -> tuple[Any, str]:
     def look_up(n: int) -> float:
         return _TABLE[max(int(n), 0)] if n < _TABLE.size else math.lgamma(n)
 
-    return look_up, f"pymc_latentslice_tabulated_gammaln_{_TABLE.size}"
+    return look_up, _SOURCE

@@ -18,6 +18,7 @@ from pymc_latentslice.compiled.density import Density
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import Description, describe
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.kernels.compiling import announcing, require_compiler
 from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.steps.arguments import value_variables, whole_number
 from pymc_latentslice.steps.memory import Memory
@@ -48,6 +49,7 @@ class Step(ProtocolStep):
         initial_point: Point | None,
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
+        require_compiler(type(self).__name__)
         self._model = pm.modelcontext(model)
         self.vars = self._select(vars, self._model)
         self._transitions = (
@@ -58,10 +60,11 @@ class Step(ProtocolStep):
         self._density = self._compile(self._graph_at(initial_point))
         self.tune = True
         # Compile the kernel now, so that forked workers inherit it.
-        chain = Conditional(self._density, np.random.default_rng(0))
-        self._learned = self._begin(chain)
-        self._bind(chain)
-        chain.log_densities(np.empty((0, chain.x.size)))
+        with announcing(f"the kernels of {type(self).__name__}, once for this installation"):
+            chain = Conditional(self._density, np.random.default_rng(0))
+            self._learned = self._begin(chain)
+            self._bind(chain)
+            chain.log_densities(np.empty((0, chain.x.size)))
         self.reset_tuning()
 
     @classmethod

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
@@ -12,6 +11,7 @@ from scipy import sparse
 from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS, INTEGER, ONE_HOT, REAL, SITE, Colours
+from pymc_latentslice.kernels.compiling import cached
 from pymc_latentslice.rewrites.guards import resolve_checks
 from pymc_latentslice.structure.additive import split
 from pymc_latentslice.structure.dependence import Dependence
@@ -108,7 +108,7 @@ def _columns(matrix: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
 
 
-@numba.njit(cache=True)
+@cached
 def _greedy(starts: np.ndarray, entries: np.ndarray, count: int, kinds: np.ndarray) -> np.ndarray:
     """Fill one colour at a time, with sites of one kind. Uncoloured sites get -1."""
     colours, claimed = np.full(kinds.size, -1), np.full(count, -1)
