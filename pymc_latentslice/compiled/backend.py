@@ -12,20 +12,21 @@ import cloudpickle
 import numba
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import Variable
 from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_latentslice.compiled.foreign import tame
 from pymc_latentslice.graph.facts import rebuild
-from pymc_latentslice.kernels.target import DENSITY_SIGNATURE
+from pymc_latentslice.kernels.routine import SIGNATURE, Routine
 
 # For graphs that are evaluated a few times at most: stable, and quick to build.
 INTERPRETED = {"mode": Mode(linker="py", optimizer="stabilize")}
 
 
 class Program:
-    """A function from the three flat arrays (x, reals, integers) to one vector."""
+    """A function from the flat arrays `x` and `given` to one vector."""
 
     _dispatcher: Any
     _entry: Any
@@ -35,16 +36,18 @@ class Program:
     ) -> None:
         options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         options["mode"] = get_mode(options.get("mode") or "NUMBA")
+        inputs = [*inputs, pt.lvector("code"), pt.dvector("memory")]
         outputs = rebuild([output.astype("float64").ravel()], tame)
         uses_numba = isinstance(options["mode"].linker, NumbaLinker)
         # Otherwise PyTensor 2 runs the C compiler just to fold constants.
         no_c = uses_numba or compile_kwargs is INTERPRETED
         with _quiet(), pytensor.config.change_flags(**({"cxx": ""} if no_c else {})):
-            self._function = pytensor.function(list(inputs), outputs, **options)
+            self._function = pytensor.function(inputs, outputs, **options)
             if not self._link() and uses_numba:
-                self._function = pytensor.function(list(inputs), outputs, **options | INTERPRETED)
+                self._function = pytensor.function(inputs, outputs, **options | INTERPRETED)
 
-    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, given: np.ndarray) -> np.ndarray:
+        arrays = x, *Routine(None, given)[1:]
         if self._entry is not None:
             return self._entry(arrays)[0]
         with np.errstate(all="ignore"):
@@ -54,10 +57,10 @@ class Program:
     def compiled(self) -> bool:
         return self._entry is not None
 
-    def for_kernels(self) -> Any:
+    def routine(self, given: np.ndarray) -> Routine:
         if self._dispatcher is None:
             self._dispatcher = callback(self)
-        return self._dispatcher
+        return Routine(self._dispatcher, given)
 
     def _link(self) -> bool:
         """Compile PyTensor's numba function for the kernels' signature, if there is one."""
@@ -68,7 +71,7 @@ class Program:
         if not inspect.getfullargspec(inner.py_func).varargs:  # PyTensor could not cache it
             dispatcher = numba.njit(lambda arrays: inner(*arrays))
         try:
-            self._entry = dispatcher.compile(DENSITY_SIGNATURE)
+            self._entry = dispatcher.compile(SIGNATURE)
         except Exception:  # numba reports what it cannot compile or pickle in many ways
             return False
         self._dispatcher = dispatcher
@@ -97,7 +100,7 @@ _keys = itertools.count()
 
 
 def _call_back(key: int, arrays: tuple[np.ndarray, ...]) -> np.ndarray:
-    return np.array(_callbacks[key](*arrays), dtype=np.float64)
+    return np.array(_callbacks[key](*arrays[:2]), dtype=np.float64)
 
 
 def callback(function: Callable[..., np.ndarray]) -> Any:
@@ -110,4 +113,4 @@ def callback(function: Callable[..., np.ndarray]) -> Any:
             values = _call_back(key, arrays)
         return (values,)
 
-    return numba.njit(DENSITY_SIGNATURE)(call)
+    return numba.njit(SIGNATURE)(call)

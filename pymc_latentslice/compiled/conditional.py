@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_latentslice.compiled.density import Density
-from pymc_latentslice.compiled.layout import X
 from pymc_latentslice.kernels.colours import SITE
 from pymc_latentslice.kernels.target import (
     CURRENT,
@@ -39,26 +38,21 @@ class Conditional:
 
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
-        graph, layout = density.graph, density.layout
-        dtypes = ("float64", "float64", "int64")
-        self.arrays = [np.zeros(n, dtype) for n, dtype in zip(layout.sizes, dtypes, strict=True)]
-        self.x = self.arrays[X]
+        graph, self._workspace = density.graph, density.open()
+        space = self._workspace
+        self.x, self.given = space.x, space.given
         self.tally, self.levels, self.witness = records = new_records(density.size)
-        self.target = compiled_target(*density.for_kernels[0], *self.arrays[1:], rng, *records)
+        routines = space.total, space.terms, space.screen, space.screened
+        self.target = compiled_target(*routines, rng, *records)
         colours = density.structure.colours
         self.colours = colours._replace(sites=np.array(colours.sites, SITE).view(np.recarray))
 
         self._unknowns, self._moved = [], []
-        for leaf in layout.leaves:
-            view = layout.slots[leaf].view(self.arrays)
-            if leaf in graph.data:
-                view[...] = graph.data[leaf].get_value(borrow=True)
-                continue
+        for leaf, view in space.views.items():
             self._unknowns.append((leaf.name, view, leaf))
             if leaf in graph.moved:
                 self._moved.append((leaf.name, view, np.dtype(leaf.dtype)))
         self._seen = {name: b"" for name, _, _ in self._unknowns}
-        self._stale = list(layout.hoisted)
         cells = [shared.container.storage for shared in graph.data.values()]
         self._data = [(cell, cell[0]) for cell in cells]
         self.shifts = len(self._unknowns) > len(self._moved)  # whether other steps change it
@@ -74,16 +68,9 @@ class Conditional:
             if (raw := value.tobytes()) != seen[name]:
                 view[...], seen[name] = value, raw
                 changed.append(leaf)
-        if changed or self._stale:
+        if changed:
             self.levels[CURRENT] = np.nan
-            for hoisted in self.density.layout.hoisted:
-                if hoisted in self._stale or not hoisted.sources.isdisjoint(changed):
-                    values, start = hoisted.program(*self.arrays), 0
-                    for slot in hoisted.slots:
-                        stored = self.arrays[slot.array][slot.span]
-                        stored[:] = values[start : start + stored.size]
-                        start += stored.size
-            self._stale = []
+            self._workspace.refresh(changed)
 
     def store(self, point: Point) -> dict[str, np.ndarray]:
         """A new point with the moved variables taken from `x`."""

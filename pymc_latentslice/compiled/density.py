@@ -1,7 +1,6 @@
 """Everything that one step needs from the model, compiled."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
 
-from pymc_latentslice.compiled.backend import INTERPRETED, callback
+from pymc_latentslice.compiled.backend import INTERPRETED
 from pymc_latentslice.compiled.cost import FOREIGN
 from pymc_latentslice.compiled.foreign import foreign_names
 from pymc_latentslice.compiled.layout import Layout, X
+from pymc_latentslice.compiled.workspace import Workspace
 from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.graph.supports import support_of
 from pymc_latentslice.rewrites.guards import guard, opaque_depths, resolve_checks, screens
@@ -70,26 +70,8 @@ class Density:
         self.entries = layout.compile(entries[0], compile_kwargs) if entries else self.total
         self.stages = [layout.compile(stage, compile_kwargs) for stage in stages]
 
-    @cached_property
-    def for_kernels(self) -> tuple[Any, ...]:
-        """The first fields of a kernel's `Target`, and what keeps them alive."""
-        screen = self._screen
-        if len(self.stages) > 1:
-            compiled_screen = callback(screen)
-        else:
-            compiled_screen = (self.stages or [self.total])[0].for_kernels()
-        functions = self.total.for_kernels(), self.entries.for_kernels(), compiled_screen
-        return (*functions, bool(self.stages)), screen
-
-    def _screen(self, *arrays: np.ndarray) -> np.ndarray:
-        logp = np.zeros(1)
-        for stage in self.stages:
-            if np.isfinite(logp[0]):
-                logp = logp + stage(*arrays)
-        return logp
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "for_kernels"}
+    def open(self) -> Workspace:
+        return Workspace(self.layout, self.total, self.entries, self.stages)
 
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
         """Whether `pm.set_data` has changed a shape, or a value that the analysis relied on."""

@@ -1,6 +1,6 @@
 """Laying out a graph's inputs in flat arrays, so that all densities have one signature.
 
-`x` holds the moved variables. `reals` and `integers` hold the other unknowns, the data, and
+`x` holds the moved variables. `given` holds the other unknowns, the data, and
 costly expressions of them, which are recomputed only when their inputs change.
 """
 
@@ -20,8 +20,9 @@ from pymc_latentslice.compiled.backend import INTERPRETED, Program
 from pymc_latentslice.compiled.cost import cost
 from pymc_latentslice.graph.facts import Dims, rebuild
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.kernels.routine import VERSION
 
-X, REALS, INTEGERS = range(3)
+X, GIVEN = range(2)
 # In the units of `cost`: worth computing once per draw, and worth a program of its own.
 WORTH_HOISTING, HEAVY = 1000, 20_000
 
@@ -50,7 +51,7 @@ class Hoisted:
 
 
 class Layout:
-    """Slots for what `outputs` read, and for each of `kept`, side by side in `reals`."""
+    """Slots for what `outputs` read, and for each of `kept`, side by side in `given`."""
 
     def __init__(
         self,
@@ -59,9 +60,9 @@ class Layout:
         kept: Sequence[Variable],
         compile_kwargs: Mapping[str, Any],
     ) -> None:
-        self._graph = graph
-        self._inputs = [pt.dvector("x"), pt.dvector("reals"), pt.lvector("integers")]
-        self.sizes = [0, 0, 0]
+        self.graph = graph
+        self._inputs = [pt.dvector("x"), pt.dvector("given")]
+        self.sizes = [0, VERSION + 1]
         self.slots: dict[Variable, Slot] = {}
         needed = frozenset().union(*map(graph.facts.leaves, (*outputs, *kept)))
         fixed = [v for v in (*graph.unknowns.values(), *graph.data) if not graph.moves(v)]
@@ -88,13 +89,12 @@ class Layout:
         return Program(self._inputs, rebuild([output], replace=reads)[0], compile_kwargs)
 
     def cost(self, output: Variable) -> float:
-        return cost(toposort([output], blockers=list(self.slots)), self._graph.facts)
+        return cost(toposort([output], blockers=list(self.slots)), self.graph.facts)
 
     def _allocate(self, variable: Variable) -> Slot:
-        array = REALS if variable.dtype.startswith("float") else INTEGERS
-        array = X if variable in self._graph.moved else array
+        array = X if variable in self.graph.moved else GIVEN
         slot = self.slots[variable] = Slot(
-            array, self.sizes[array], self._graph.facts.dims(variable)
+            array, self.sizes[array], self.graph.facts.dims(variable)
         )
         self.sizes[array] = slot.span.stop
         return slot
@@ -108,7 +108,7 @@ class Layout:
 
     def _worth_hoisting(self, outputs: Sequence[Variable]) -> list[list[Variable]]:
         """The largest expressions that no moved variable affects, grouped by what they need."""
-        graph, facts = self._graph, self._graph.facts
+        graph, facts = self.graph, self.graph.facts
         frontier: dict[Variable, None] = {}
         stack, seen = list(outputs), set()
         while stack:

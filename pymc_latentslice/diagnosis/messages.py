@@ -53,7 +53,7 @@ def enter(chain: Conditional, point: Point) -> Callable[[], str] | None:
 
 
 def _culprits(chain: Conditional, x: np.ndarray) -> str:
-    found = chain.density.inspector(fast=False)(x, *chain.arrays[1:])
+    found = chain.density.inspector(fast=False)(x, chain.given)
     with np.errstate(invalid="ignore"):
         sums = {name: entries.sum() for name, entries in found.items()}
     bad = [

@@ -91,13 +91,13 @@ class _Search:
     def faults(self, x: np.ndarray, colour: np.recarray) -> np.ndarray:
         if len(colour) == 1 or self.structure.ranks is None:
             return np.array([self.all_faults(x)])
-        entries = self.chain.density.entries(x, *self.chain.arrays[1:])[:-1]
+        entries = self.chain.density.entries(x, self.chain.given)[:-1]
         weighted = ~np.isfinite(entries) * (1 + self.structure.ranks)
         running = np.r_[0, np.cumsum(weighted[self.structure.colours.terms])]
         return running[colour.last_term] - running[colour.first_term]
 
     def all_faults(self, x: np.ndarray) -> float:
-        found = self.inspect(x, *self.chain.arrays[1:])
+        found = self.inspect(x, self.chain.given)
         # A term that could not safely be evaluated is worse than any that could.
         unseen = 1e9 * (len(self.weights) - len(found))
         seen = sum(self.weights[name] * (~np.isfinite(v)).sum() for name, v in found.items())

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_latentslice.kernels.compiling import jitable, lean
+from pymc_latentslice.kernels.routine import evaluate
 from pymc_latentslice.kernels.target import (
     CURRENT,
     EVALUATIONS,
@@ -81,7 +82,7 @@ def score(target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray) -> N
     if len(colour) == 1:
         colour[0].score = log_density(target, x)
         return
-    values = target.terms((x, target.reals, target.integers))[0]
+    values = evaluate(target.terms, x)
     tally = target.tally
     tally[EVALUATIONS] += 1
     tally[SPOILED] += values[-1] == 0

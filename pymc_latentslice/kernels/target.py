@@ -15,6 +15,7 @@ from numba import types
 from numba.experimental import structref
 
 from pymc_latentslice.kernels.compiling import cached, jitable, lean
+from pymc_latentslice.kernels.routine import ROUTINE, Routine, evaluate
 
 # Shrinkage narrows a window by about 40% per candidate, so this spans over 50 powers of ten.
 MAX_SHRINKS = 256
@@ -24,18 +25,14 @@ EVALUATIONS, FAILURES, NANS, WIDE_NANS, INFINITIES, SPOILED = range(6)
 # Entries of `Target.levels`.
 CURRENT, PRIOR_FLOOR, PRIOR_CEILING = range(3)
 
-Density = Callable[[tuple[np.ndarray, np.ndarray, np.ndarray]], tuple[np.ndarray]]
-
 
 class Target(Protocol):
-    """A density of the vector `x`, given the fixed `reals` and `integers`."""
+    """A density of the vector `x`."""
 
-    total: Density  # the log density, as an array of one number
-    terms: Density  # its additive terms, then a flag that is 0 if they cannot be trusted
-    screen: Density  # the cheap terms, which must be finite before `total` may be called
+    total: Routine  # the log density, as an array of one number
+    terms: Routine  # its additive terms, then a flag that is 0 if they cannot be trusted
+    screen: Routine  # the cheap terms, which must be finite before `total` may be called
     screened: bool
-    reals: np.ndarray
-    integers: np.ndarray
     rng: np.random.Generator
     tally: np.ndarray
     levels: np.ndarray  # the log density at x (NaN if stale), and limits on the screen's value
@@ -57,7 +54,7 @@ def vetted(target: Target, x: np.ndarray, logp: float) -> float:
 
 @jitable
 def log_prior(target: Target, x: np.ndarray) -> float:
-    return vetted(target, x, target.screen((x, target.reals, target.integers))[0][0])
+    return vetted(target, x, evaluate(target.screen, x)[0])
 
 
 @jitable
@@ -67,7 +64,7 @@ def log_density(target: Target, x: np.ndarray) -> float:
         if prior == -np.inf or not levels[PRIOR_FLOOR] <= prior <= levels[PRIOR_CEILING]:
             return -np.inf
     target.tally[EVALUATIONS] += 1
-    return vetted(target, x, target.total((x, target.reals, target.integers))[0][0])
+    return vetted(target, x, evaluate(target.total, x)[0])
 
 
 @jitable
@@ -115,10 +112,8 @@ def python_target(
 ) -> Target:
     tally, levels, witness = new_records(size)
     return SimpleNamespace(
-        total=lambda arguments: ([float(logp(arguments[0].copy()))],),
+        total=Routine(lambda arguments: ([float(logp(arguments[0].copy()))],), np.zeros(0)),
         screened=False,
-        reals=None,
-        integers=None,
         rng=rng,
         tally=tally,
         levels=levels,
@@ -131,12 +126,9 @@ def python_target(
 # compiled once and cached on disk.
 
 _REALS, _INTEGERS = types.float64[::1], types.int64[::1]
-DENSITY_SIGNATURE = types.UniTuple(types.float64[:], 1)(types.Tuple([_REALS, _REALS, _INTEGERS]))
 _FIELDS = {
-    **dict.fromkeys(["total", "terms", "screen"], types.FunctionType(DENSITY_SIGNATURE)),
+    **dict.fromkeys(["total", "terms", "screen"], ROUTINE),
     "screened": types.boolean,
-    "reals": _REALS,
-    "integers": _INTEGERS,
     "rng": types.NumPyRandomGeneratorType("NumPyRandomGeneratorType"),
     "tally": _INTEGERS,
     "levels": _REALS,
@@ -162,7 +154,7 @@ def _pack(*fields: Any) -> Any:
 
 
 def compiled_target(*fields: Any) -> Target:
-    """Pack the fields of a `Target`, in order. Its densities are numba functions."""
+    """Pack the fields of a `Target`, in order."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaExperimentalFeatureWarning)
         return _pack.compile((types.Tuple(list(_FIELDS.values())),))(fields)

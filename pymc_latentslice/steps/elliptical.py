@@ -10,7 +10,6 @@ from pytensor.graph import Variable
 
 from pymc_latentslice.compiled.conditional import Conditional, Point
 from pymc_latentslice.compiled.density import Density
-from pymc_latentslice.compiled.layout import REALS
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.graph.gaussian import gaussian_prior
 from pymc_latentslice.graph.model import ModelGraph
@@ -94,8 +93,8 @@ class EllipticalLatentSlice(RepeatedStep):
         return {"repeats": self._new_repeats(), "width": np.array([width])}
 
     def _bind(self, chain: Conditional) -> tuple[Callable[[], None], int]:
-        reals, transitions = chain.arrays[REALS], self._learned["repeats"].transitions
-        prior = Gaussian(reals[self._means], reals[self._factors], self._runs)
+        given, transitions = chain.given, self._learned["repeats"].transitions
+        prior = Gaussian(given[self._means], given[self._factors], self._runs)
         settings = self._learned["width"], self._rate, self._gain(), transitions
         kernel = bind(prior_draw, chain.target, chain.x, prior, *settings)
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import stats
 
 from pymc_latentslice.kernels.colours import SITE, Colours
+from pymc_latentslice.kernels.routine import SIGNATURE, Routine, evaluate
 from pymc_latentslice.kernels.target import (
     CURRENT,
-    DENSITY_SIGNATURE,
     compiled_target,
     new_records,
 )
@@ -35,7 +35,7 @@ class Problem:
 
     def __post_init__(self):
         terms = numba.njit(self.terms)
-        jit = numba.njit(DENSITY_SIGNATURE)
+        jit = numba.njit(SIGNATURE)
         self.total = jit(lambda arrays: (np.array([terms(arrays[0]).sum()]),))
         self.entries = jit(lambda arrays: (np.append(terms(arrays[0]), 1.0),))
         self.screened = self.screen is not None
@@ -45,9 +45,8 @@ class Problem:
     def target(self, rng):
         """The compiled target, and its tally and levels."""
         records = new_records(self.draw(rng, 1).shape[1])
-        fixed = np.zeros(0), np.zeros(0, np.int64)
-        functions = self.total, self.entries, self.prior, self.screened
-        return compiled_target(*functions, *fixed, rng, *records), records[0], records[1]
+        routines = [Routine(f, np.zeros(0)) for f in (self.total, self.entries, self.prior)]
+        return compiled_target(*routines, self.screened, rng, *records), records[0], records[1]
 
     def coloured(self, length=1, **fields):
         members = [site for colour in self.colours for site in colour]
@@ -81,7 +80,7 @@ def p_value(problem, ends, seed=1):
     centre = np.median(exact, axis=0) + 0.1
 
     def statistics(points):
-        logp = [problem.total((x, np.zeros(0), np.zeros(0, np.int64)))[0][0] for x in points]
+        logp = [evaluate(Routine(problem.total, np.zeros(0)), x)[0] for x in points]
         offsets = points - centre
         return np.column_stack([points, offsets * np.roll(offsets, 1, axis=1), np.round(logp, 9)])
 
