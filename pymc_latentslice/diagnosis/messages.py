@@ -87,9 +87,15 @@ def refuse_infinity(chain: Conditional) -> None:
 
 def stayed_put(chain: Conditional) -> str:
     return (
-        f"A window for {names(chain)} shrank to nothing, so that transition stayed put. If the "
-        "failures in sample_stats are frequent, the density may be a spike, or may not give the "
-        "same value twice."
+        f"A window for {names(chain)} shrank to nothing, so that transition stayed put. Such "
+        "failures are counted in sample_stats."
+    )
+
+
+def often_stayed(chain: Conditional, failures: int, draws: int) -> str:
+    return (
+        f"{failures:,} transitions of {names(chain)} have failed in {draws:,} draws, so the result "
+        "is suspect. The density may be a spike, or may not give the same value twice."
     )
 
 

@@ -51,13 +51,15 @@ def move_colour(
     x: np.ndarray,
     colours: Colours,
     c: int,
-    scales: np.ndarray,
+    all_scales: Scales,
     stretch: float,
     gain: float,
 ) -> None:
     """A latent slice transition for each element of colour `c`."""
-    rng = target.rng
+    rng, scales = target.rng, all_scales.elements
     colour = colours.sites[colours.starts[c] : colours.starts[c + 1]]
+    if target.screened and len(colour) == 1:  # a larger colour may have left the last window
+        confine_prior(target, x, all_scales.prior[0])
     for site in colour:
         site.element, site.value, site.active = site.start, x[site.start], True
         site.lower = site.value - arm(rng, stretch * scales[site.start])
@@ -89,7 +91,7 @@ def wide_move(
     stretch, choice = scales.reach ** rng.random(), rng.random()
     if choice < 0.5 or len(axes) == 0:
         c = int(rng.random() * (len(colours.starts) - 1))
-        move_colour(target, x, colours, c, scales.elements, stretch, 0.0)
+        move_colour(target, x, colours, c, scales, stretch, 0.0)
     elif choice < 0.75:
         i = int(rng.random() * len(axes))
         line_transition(target, x, axes[i], stretch * scales.axes[i])
@@ -144,7 +146,7 @@ def mixed_draw(
                 scales.axes[i] = follow(scales.axes[i], jump, gain)
         elif move == ELEMENTS:
             for c in range(len(colours.starts) - 1):
-                move_colour(target, x, colours, c, scales.elements, 1.0, gain)
+                move_colour(target, x, colours, c, scales, 1.0, gain)
         elif move == HOP:
             hop(target, x, landmarks, scales.elements)
         else:

@@ -5,6 +5,8 @@ import sys
 from typing import Any
 
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence
 from pytensor.graph import Variable
 
 
@@ -12,15 +14,39 @@ def is_discrete(variable: Variable) -> bool:
     return not variable.dtype.startswith("float")
 
 
+def claimant(variable: Variable) -> type | None:
+    """Another package's step that has this random variable as its own, as PGBART has BART's.
+
+    The density of such a variable may be a placeholder. That is not so for a step that suits
+    any variable, or that refines one of PyMC's, since they sample the model's density.
+    """
+    packages = {method: method.__module__.partition(".")[0] for method in STEP_METHODS}
+    usual = tuple(m for m, package in packages.items() if package in ("pymc", "pymc_latentslice"))
+    for method in STEP_METHODS:
+        if not issubclass(method, usual) and _is_ideal(method, variable):
+            plain = pm.Geometric.dist(0.5) if is_discrete(variable) else pm.Logistic.dist()
+            if not _is_ideal(method, plain):
+                return method
+    return None
+
+
+def _is_ideal(method: Any, variable: Variable) -> bool:
+    return method._competence(variable, False) == [Competence.IDEAL]
+
+
 def value_variables(step: str, variables: Any, model: pm.Model, discrete: bool) -> list[Variable]:
-    """The value variables of `variables`, or by default all of the right kind."""
+    """The value variables of `variables`, or by default all unclaimed ones of the right kind."""
     kind, other_kind, other_step = (
         ("discrete", "continuous", "LatentSlice")
         if discrete
         else ("continuous", "discrete", "WalkerDiscrete")
     )
     if variables is None:
-        variables = [value for value in model.value_vars if is_discrete(value) == discrete]
+        variables = [
+            value
+            for value in model.value_vars
+            if is_discrete(value) == discrete and not claimant(model.values_to_rvs[value])
+        ]
     values: dict[Variable, None] = {}
     for variable in as_list(variables):
         if not isinstance(variable, Variable):
@@ -32,8 +58,13 @@ def value_variables(step: str, variables: Any, model: pm.Model, discrete: bool) 
             imputed = f"{variable.name}_unobserved"
             hint = f" Its missing values are '{imputed}'." if imputed in model.named_vars else ""
             raise ValueError(f"'{variable}' is not a free variable of this model.{hint}")
+        name = model.values_to_rvs[value].name
+        if owner := claimant(model.values_to_rvs[value]):
+            raise ValueError(
+                f"{step} cannot sample '{name}', which belongs to {owner.__name__}. "
+                "Leave it out, and PyMC gives it to that step."
+            )
         if is_discrete(value) != discrete:
-            name = model.values_to_rvs[value].name
             raise ValueError(
                 f"{step} samples {kind} variables, but '{name}' is {other_kind}. "
                 f"Use {other_step} for it."

@@ -93,6 +93,9 @@ class Step(ProtocolStep):
     @abstractmethod
     def _kernel_name(self, sites: np.recarray) -> str: ...
 
+    def _settle(self, chain: Conditional) -> None:
+        """Fix what warm-up learned. This starts the first kept draw, so it may move the chain."""
+
     def _review(self, chain: Conditional) -> str | None:
         """A warning about the chain as a whole, asked after warm-up until it is not None.
 
@@ -114,9 +117,6 @@ class Step(ProtocolStep):
 
     def reset_tuning(self) -> None:
         self.tune, self._memory = True, Memory()
-
-    def stop_tuning(self) -> None:
-        self.tune, self._kernel = False, None
 
     @property
     def _memory(self) -> Memory:
@@ -151,6 +151,10 @@ class Step(ProtocolStep):
                 if chain is None:
                     return dict(point), [dict.fromkeys(self.stat_names, 0) | {"warning": None}]
             chain.load(point)
+            if self.tune != self._carried.tuning:
+                if not self.tune:
+                    self._settle(chain)
+                self._carried.tuning, self._kernel = self.tune, None
             if self.tune:
                 self._warm_up(chain)
             else:
@@ -212,8 +216,9 @@ class Step(ProtocolStep):
     def _warning(
         self, chain: Conditional, failures: int, nans: int, infinities: int
     ) -> SamplerWarning | None:
-        """Each warning is given once per chain."""
-        warned = self._carried.warned
+        """Each warning is given once per chain, but the count of failures at each tenfold rise."""
+        carried, warned = self._carried, self._carried.warned
+        carried.draws += 1
         if failures or nans or infinities:
             self._carried.failures += failures
             for count, message in (
@@ -224,6 +229,9 @@ class Step(ProtocolStep):
                 if count and message.__name__ not in warned:
                     warned.add(message.__name__)
                     return _sampler_warning(message(chain))
+        if carried.failures >= max(10 * carried.reported, 10, carried.draws / 100):
+            carried.reported = carried.failures
+            return _sampler_warning(messages.often_stayed(chain, carried.failures, carried.draws))
         if "review" not in warned and (review := self._review(chain)) is not None:
             warned.add("review")
             return _sampler_warning(review) if review else None

@@ -73,11 +73,10 @@ class LatentSlice(Step):
             return Competence.INCOMPATIBLE
         return Competence.COMPATIBLE if has_grad else Competence.PREFERRED
 
-    def stop_tuning(self) -> None:
-        if self.tune and self._rate is None and self._chain is not None:
-            with self._chain.exploring():
-                self._learned["warmup"].finish(self._for_warmup(self._chain))
-        super().stop_tuning()
+    def _settle(self, chain: Conditional) -> None:
+        if self._rate is None and self._learned["warmup"].count:
+            with chain.exploring():
+                self._learned["warmup"].finish(self._for_warmup(chain))
 
     def _compile(self, graph: ModelGraph) -> Density:
         return Density(graph, graph.terms(), self._compile_kwargs, structured=self._rate is None)
@@ -103,6 +102,9 @@ class LatentSlice(Step):
         if warmup.count == 0:
             with chain.exploring():
                 warmup.begin(self._for_warmup(chain))
+            self._kernel = None
+        elif not warmup.plan.gain:
+            warmup.resume()
             self._kernel = None
         self._made = 0
         if not warmup.resting:

@@ -15,7 +15,10 @@ class Memory:
     size: int = 0  # the number of elements that `learned` describes
     snapshot: Snapshot | None = None
     warned: set[str] = field(default_factory=set)
-    failures: int = 0  # since the end of warm-up
+    tuning: bool = True  # whether the latest draw was one of warm-up
+    draws: int = 0  # since the end of warm-up
+    failures: int = 0  # in those draws
+    reported: int = 0  # the failures in the latest warning that counted them
     waited: bool = False  # whether other steps have had their turn to mend the start
 
     def __eq__(self, other: object) -> bool:

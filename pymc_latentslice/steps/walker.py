@@ -18,7 +18,7 @@ from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS
 from pymc_latentslice.kernels.compiling import bind
 from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
-from pymc_latentslice.steps.arguments import is_discrete, whole_number
+from pymc_latentslice.steps.arguments import claimant, is_discrete, whole_number
 from pymc_latentslice.steps.repeated import RepeatedStep
 from pymc_latentslice.structure.rules import TOO_LARGE
 
@@ -79,7 +79,9 @@ class WalkerDiscrete(RepeatedStep):
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
-        return Competence.IDEAL if is_discrete(var) else Competence.INCOMPATIBLE
+        return (
+            Competence.IDEAL if is_discrete(var) and not claimant(var) else Competence.INCOMPATIBLE
+        )
 
     def _compile(self, graph: ModelGraph) -> Density:
         density = Density(graph, graph.terms(), self._compile_kwargs, structured=True)

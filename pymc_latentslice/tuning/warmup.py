@@ -78,7 +78,7 @@ class Warmup:
 
     def finish(self, chain: Chain) -> None:
         """Fix the plan for good."""
-        if self.count >= max(FIRST_WINDOW, 1.2 * self.fitted_at):
+        if self.count >= max(FIRST_WINDOW, 1.2 * self.fitted_at) and len(self.draws) > 2:
             self._refit(chain)
         if self.merit is None:
             self._schedule(per_move(ellipse=2, axes=1, elements=1, hop=1, wide=2), 0.0)
@@ -87,6 +87,11 @@ class Warmup:
             budget = chain.budget._replace(least=chain.budget.clip(self.spent / self.count / 2))
             self._schedule(self._mixture(chain, GOAL, budget), 0.0)
         self.draws, self.logs = [], []
+
+    def resume(self) -> None:
+        """Learn again after `finish`, from a whole new window."""
+        self.plan = self.plan._replace(gain=GAIN)
+        self.fitted_at, self.enough = max(self.count, FIRST_WINDOW), np.inf
 
     def _remember(self, x: np.ndarray) -> None:
         # Thinning keeps the memory of a large model within bounds.

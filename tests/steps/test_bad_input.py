@@ -193,6 +193,9 @@ def test_a_spike_is_reported_and_stays_on_the_progress_bar(kind, logged):
         step, seen = kind(), []
         idata = sample(step, 20, 20, chains=1, callback=lambda trace, draw: seen.append(draw))
     assert said(logged, "'x' shrank to nothing") == 1
+    so_far = idata.sample_stats[step.stat_names[1]].values[0].cumsum()
+    counts = [f"{n:,} transitions of 'x' have failed in {d} draws" for d, n in enumerate(so_far, 1)]
+    assert sum(said(logged, count) for count in counts) == said(logged, "suspect") > 0
     (update,) = step._make_progressbar_update_functions()
     in_warm_up, at_the_end = (update(seen[draw].stats[0]) for draw in (19, -1))
     assert not in_warm_up["failing"]

@@ -12,6 +12,7 @@ import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from pymc.step_methods import CompoundStep
 from pymc.step_methods.state import equal_dataclass_values
@@ -228,11 +229,36 @@ class TestStep:
             advance(step, point, range(400), None)
             after = step.sampling_state._memory
             assert after != before
-            after.snapshot = before.snapshot
+            after.snapshot, after.draws = before.snapshot, before.draws
             for memory in (before, after):
                 if "warmup" in memory.learned:  # the log is work space
                     memory.learned = memory.learned["warmup"].plan._replace(log=None)
             assert after == before
+
+    def test_setting_tune_is_the_same_as_stop_tuning(self, trio):
+        for step in trio:
+            expected = advance(step, start(step), range(80), 50)[50:]
+            point = advance(step, start(step), range(50), None)[-1]
+            step.tune = False
+            np.testing.assert_equal(advance(step, point, range(30), None), expected)
+
+    def test_warm_up_can_be_taken_up_again(self, steps):
+        for step in vars(steps).values():
+            point = start(step)
+            for length in (0, 39, 1, 3, 70, 1):
+                step.tune = True
+                points = advance(step, point, range(length + 20), length)
+                point = points[-1]
+                assert len({p[step.vars[0].name].tobytes() for p in points[-20:]}) > 1
+
+    def test_the_end_of_warm_up_leaves_the_chain_at_pymcs_point(self):
+        with pm.Model():
+            x = pm.Normal("x", 0, 3, shape=300, initval=np.full(300, 0.5))
+            n = pm.DiscreteUniform("n", -15, 15, shape=300, initval=np.ones(300, int))
+            pm.Potential("band", pt.switch((x < n) & (n < x + 3), 0.0, -np.inf))
+            draws = sample([WalkerDiscrete(), LatentSlice()], 6, 30, chains=6).posterior
+        gaps = draws.n.values - draws.x.values
+        assert ((gaps > 0) & (gaps < 3)).all()
 
 
 class TestState:

@@ -232,3 +232,12 @@ def test_spawned_workers_are_quiet_and_make_the_same_draws(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     run = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
+
+
+def test_beside_random_effects_that_move_as_one_colour():
+    with pm.Model():
+        pm.Normal("y", BlackBox(double)(pm.Normal("x")), observed=3.0)
+        pm.Normal("effects", shape=400)
+        idata = sample(LatentSlice(), 1500, 300)
+    assert_posterior(idata.posterior.x)
+    assert idata.sample_stats.latent_slice_failures.sum() == 0

@@ -6,9 +6,16 @@ import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.compile.ops import wrap_py
 
-from pymc_latentslice import LatentSlice, WalkerDiscrete, register, unregister
+from pymc_latentslice import (
+    EllipticalLatentSlice,
+    LatentSlice,
+    WalkerDiscrete,
+    register,
+    unregister,
+)
 from tests.support import UNCOMPILED, assert_moments, sample
 
 double = wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])(lambda x: 2 * x)
@@ -16,8 +23,9 @@ double = wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])(lambda x: 2 * x)
 
 @pytest.fixture(autouse=True)
 def _restore():
+    methods = list(STEP_METHODS)
     yield
-    unregister()
+    STEP_METHODS[:] = methods
 
 
 def assigned(model):
@@ -64,3 +72,45 @@ def test_a_bare_sample_passes_on_its_backend(monkeypatch):
         pm.Bernoulli("flag", 0.5)
         sample(None, 5, 0, compile_kwargs=UNCOMPILED)
     assert " no " in built[0].describe()
+
+
+class Trees(BlockedStep):
+    """Like PGBART, it owns variables whose density is a placeholder: it sets them to 3."""
+
+    name = "trees"
+
+    def __init__(self, vars, **kwargs):
+        self.vars, self.rng = vars, np.random.default_rng(0)
+
+    @staticmethod
+    def competence(var, has_grad):
+        return Competence.IDEAL if var.name == "trees" else Competence.INCOMPATIBLE
+
+    def step(self, point):
+        return point | {"trees": np.full_like(point["trees"], 3)}, []
+
+
+@pytest.mark.parametrize("kind", [LatentSlice, EllipticalLatentSlice, WalkerDiscrete])
+def test_a_variable_that_another_package_claims_is_left_to_it(kind):
+    STEP_METHODS.append(Trees)
+    with pm.Model() as model:
+        trees = pm.DiscreteUniform("trees", -9, 9) if kind.discrete else pm.Flat("trees")
+        x = pm.Poisson("x", trees**2 + 1) if kind.discrete else pm.Normal("x", trees + 7, 10**0.5)
+        with pytest.raises(ValueError, match="'trees', which belongs to Trees"):
+            kind([trees, x])
+        assert_moments(sample(kind(), 500, 100).posterior.x, 10, 10**0.5)
+    register()
+    assert assigned(model)["trees"] is Trees
+
+
+def test_a_step_that_samples_the_models_density_claims_nothing():
+    class ForAnything(Trees):
+        competence = staticmethod(lambda var: Competence.IDEAL)
+
+    class Refined(pm.Slice):
+        competence = staticmethod(Trees.competence)
+
+    STEP_METHODS.extend([ForAnything, Refined])
+    with pm.Model():
+        pm.Normal("trees")
+        assert len(LatentSlice(rate=1, compile_kwargs=UNCOMPILED).vars) == 1
