@@ -90,7 +90,7 @@ class Program:
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
+        warnings.filterwarnings("ignore", "Numba will use object mode|Loop fusion failed")
         warnings.simplefilter("ignore", numba.NumbaWarning)
         yield
 

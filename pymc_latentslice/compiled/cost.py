@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import pytensor.scalar as ps
 from pytensor.graph import Apply
+from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -12,6 +13,8 @@ from pytensor.tensor.math import Dot
 
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import Facts
+from pymc_latentslice.graph.loops import Loop
+from pymc_latentslice.graph.ops import is_foreign
 
 # All in nominal nanoseconds. A user's Op is assumed slow, so that only its calls count.
 FOREIGN, LOOP, CALL = 1e6, 2e4, 3.0
@@ -23,12 +26,18 @@ def cost(nodes: Iterable[Apply], facts: Facts) -> float:
     return sum(_node_cost(node, facts) for node in nodes if facts.leaves(node.outputs[0]))
 
 
+def _loop_cost(node: Apply, facts: Facts) -> float:
+    loop = Loop(node)
+    steps = int(facts.value(loop.steps)) if facts.known(loop.steps) else 1
+    return steps * cost(toposort(loop.one_step(facts), blockers=node.inputs), facts)
+
+
 def _node_cost(node: Apply, facts: Facts) -> float:
     core = internals.core_op(node.op)
-    if internals.is_foreign(node.op):
+    if is_foreign(node.op):
         return FOREIGN
     if isinstance(core, Scan):
-        return LOOP
+        return max(LOOP, _loop_cost(node, facts)) if core is node.op else LOOP
     if isinstance(node.op, DimShuffle):
         return 0.0
     sizes = [math.prod(facts.shape(v) or ()) for v in (*node.inputs, *node.outputs)]

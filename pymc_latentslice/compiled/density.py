@@ -10,10 +10,10 @@ from scipy import sparse
 
 from pymc_latentslice.compiled.backend import INTERPRETED
 from pymc_latentslice.compiled.cost import FOREIGN
-from pymc_latentslice.compiled.foreign import foreign_names
 from pymc_latentslice.compiled.layout import Layout, X
 from pymc_latentslice.compiled.workspace import Workspace
 from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.ops import foreign_names, python_names
 from pymc_latentslice.graph.supports import support_of
 from pymc_latentslice.rewrites.guards import guard, opaque_depths, resolve_checks, screens
 from pymc_latentslice.rewrites.matrices import guard_matrices
@@ -56,6 +56,7 @@ class Density:
         total = _total(self._terms)
         stages = [_total(stage) for stage in screens(graph, self._terms)]
         self.foreign_ops = sorted(foreign_names(graph.moving_nodes([total])))
+        self.python_ops = sorted(python_names(graph.moving_nodes([total])))
 
         sites = make_sites(graph, self.supports, costly=bool(self.foreign_ops))
         self.structure = (

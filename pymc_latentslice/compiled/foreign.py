@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -13,46 +13,28 @@ from pytensor.link.numba.dispatch import basic as dispatch
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
 
-from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import perform, rebuild
+from pymc_latentslice.graph.loops import Loop
+from pymc_latentslice.graph.ops import foreign_names, has_numba, is_foreign
 from pymc_latentslice.kernels.caching import source_key
 
 
-def foreign_names(nodes: Iterable[Apply]) -> set[str]:
-    """The user's Ops among `nodes`, and inside their loops."""
-    names = set()
-    for node in nodes:
-        if isinstance(node.op, Scan):
-            names |= foreign_names(node.op.fgraph.apply_nodes)
-        elif internals.is_foreign(node.op):
-            names.add(str(node.op))
-    return names
-
-
 def tame(node: Apply) -> list[Variable] | None:
-    """A rule for `rebuild`: wrap each Op that only Python can run."""
-    if isinstance(node.op, Scan):
-        return _tame_loop(node) if foreign_names([node]) else None
-    if not internals.is_foreign(node.op) or type(node.op).perform is Op.perform:
+    """A rule for `rebuild`: wrap each black box that only Python can run."""
+    if isinstance(node.op, Scan) and foreign_names([node]):
+        loop = Loop(node)
+        return loop.rebuilt(rebuild(loop.outputs, tame))[0]
+    if not is_foreign(node.op) or type(node.op).perform is Op.perform:
         return None
-    kind = type(internals.core_op(node.op))
-    registries = (dispatch.numba_funcify, dispatch.numba_funcify_and_cache_key)
-    has_numba = any(r.dispatch(kind) is not r.dispatch(object) for r in registries)
     dense = all(type(v.type) is TensorType for v in (*node.inputs, *node.outputs))
-    if has_numba or not dense:
+    if has_numba(node.op) or not dense or isinstance(node.op, Elemwise):
         return None
     if isinstance(node.op, Blockwise):
         core = _Tamed(node.op._create_dummy_core_node(node.inputs))
         node = Blockwise(core, signature=node.op.signature).make_node(*node.inputs)
     return _Tamed(node).make_node(*node.inputs).outputs
-
-
-def _tame_loop(node: Apply) -> list[Variable]:
-    op = node.op
-    body = internals.inner_graph(op)
-    loop = Scan(list(body.inputs), rebuild(list(body.outputs), tame), op.info, mode=op.mode)
-    return loop.make_node(*node.inputs).outputs
 
 
 class _Tamed(Op):

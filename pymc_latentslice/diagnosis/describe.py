@@ -34,8 +34,8 @@ def fallback(density: Density, name: str) -> str:
 def describe(title: str, density: Density, kernel: Callable[[np.recarray], str]) -> Description:
     graph = density.graph
     compiled = "yes" if density.total.compiled else "no"
-    if density.foreign_ops and density.total.compiled:
-        compiled = f"except {', '.join(density.foreign_ops)}"
+    if density.python_ops and density.total.compiled:
+        compiled = f"except {', '.join(density.python_ops)}"
     rows = [HEADER]
     for value in graph.moved:
         variable = graph.random_variable(value.name)

@@ -6,7 +6,6 @@ from typing import Any
 
 import pytensor.scalar as ps
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, Op, Variable, ancestors, clone_replace, rewrite_graph
 from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
@@ -23,7 +22,6 @@ GATHERS = _present("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 SCATTERS = _present("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 # Ops that only package a graph. Others of their kind stay whole, for their stable implementations.
 PACKAGES = (OpFromGraph, Einsum)
-TRUSTED = ("pytensor", "pymc", "pymc_extras", "pymc_latentslice")
 
 
 def index_inputs(node: Apply) -> list[Variable]:
@@ -70,13 +68,6 @@ def core_op(op: Op) -> Any:
     if isinstance(op, Blockwise):
         return op.core_op
     return op.scalar_op if isinstance(op, Elemwise) else op
-
-
-def is_foreign(op: Op) -> bool:
-    """Whether the op runs a user's code."""
-    core = core_op(op)
-    package = type(core).__module__.partition(".")[0]
-    return isinstance(core, FromFunctionOp) or package not in TRUSTED
 
 
 def has_dims(variable: Variable) -> bool:

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import Facts, rebuild
+from pymc_latentslice.graph.tables import Tables
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class ModelGraph:
         }
         self.moved = [self.unknowns[value.name] for value in moved]
         self._moved = frozenset(self.moved)
+        start = {unknown: np.array(point[name]) for name, unknown in self.unknowns.items()}
+        self.tables = Tables(self.facts, start, self.moved)
 
     def moves(self, variable: Variable) -> bool:
         """Whether `variable` depends on what this step samples."""
@@ -59,7 +62,7 @@ class ModelGraph:
             if is_data and leaf not in self._stand_ins:
                 self._adopt(leaf)
         lowered = internals.without_dims(rebuild(expressions, replace=self._stand_ins))
-        return rebuild(lowered, self._simplify)
+        return rebuild(self.tables.pin(lowered), self._simplify)
 
     def terms(self, without: Sequence[Variable] = ()) -> list[Term]:
         """The terms that involve the moved variables, less the priors of the RVs `without`."""

@@ -4,23 +4,34 @@ They need not be tight: inside them the prior's -inf rules values out.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.discrete import DiscreteUniformRV, DiscreteWeibullRV
 from pymc.distributions.distribution import DiracDeltaRV, PartialObservedRV
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.multivariate import DirichletMultinomialRV
 from pymc.distributions.truncated import TruncatedRV
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random import basic as rv
-from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.type import integer_dtypes
 
-from pymc_latentslice.graph.facts import Dims, Facts
+from pymc_latentslice.graph import internals
+from pymc_latentslice.graph.facts import Dims, Facts, rebuild
+from pymc_latentslice.graph.loops import Loop
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.graph.ops import foreign_names
 
 # Integers are held in float64, which is exact up to this size.
 LARGEST_INTEGER = 2.0**53 - 1
@@ -54,6 +65,8 @@ def support_of(graph: ModelGraph, name: str) -> Support:
     """The support of an integer value variable, with bounds in the variable's shape."""
     value = graph.unknowns[name]
     (draw,) = graph.translate([graph.random_variable(name)])
+    if value in graph.moved and foreign_names(toposort([draw])):
+        draw = _with_measured_weights(graph, graph.random_variable(name))
     support = _support(draw, graph.facts)
     limits: Any = np.iinfo(value.dtype) if value.dtype != "bool" else None
     least, most = (limits.min, limits.max) if limits else (0, 1)
@@ -65,15 +78,28 @@ def support_of(graph: ModelGraph, name: str) -> Support:
     )
 
 
+def _with_measured_weights(graph: ModelGraph, variable: Variable) -> Variable:
+    """The draw of a variable, where weights of categories that come from an Op have a shape."""
+    node = variable.owner
+    given = node.clone_with_new_inputs(graph.model.replace_rvs_by_values(node.inputs))
+    (draw,) = graph.translate([given.outputs[variable.index]])
+    weights = [p for node in toposort([draw]) if (p := _weights(node)) is not None]
+    return graph.tables.pin([draw], weights)[0]
+
+
+def _weights(node: Apply) -> Variable | None:
+    if type(node.op).__name__ == "DiscreteMarkovChainRV":  # from pymc-extras, which is optional
+        return node.inputs[0]
+    return node.inputs[-1] if isinstance(node.op, rv.CategoricalRV) else None
+
+
 def _support(draw: Variable, facts: Facts) -> Support:
     def bound(parameter: Variable, otherwise: float) -> Any:
         return np.asarray(facts.value(parameter), float) if facts.known(parameter) else otherwise
 
-    def categories(p: Variable) -> Support:
-        shape = facts.shape(p)
-        return Support(0, shape[-1] - 1, labels=True, unordered=True) if shape else Support(0)
-
     node = draw.owner
+    if node is None or facts.known(draw):
+        return Support(bound(draw, -np.inf), bound(draw, np.inf))
     op, inputs = node.op, node.inputs
     if isinstance(op, SpecifyShape):
         return _support(inputs[0], facts)
@@ -81,10 +107,9 @@ def _support(draw: Variable, facts: Facts) -> Support:
         return _support(inputs[0], facts).outermost()
     if isinstance(op, rv.BernoulliRV):
         return Support(0, 1)
-    if isinstance(op, rv.CategoricalRV):
-        return categories(inputs[-1])
-    if type(op).__name__ == "DiscreteMarkovChainRV":  # from pymc-extras, which is optional
-        return categories(inputs[0])
+    if (weights := _weights(node)) is not None:
+        shape = facts.shape(weights)
+        return Support(0, shape[-1] - 1, labels=True, unordered=True) if shape else Support(0)
     if isinstance(op, rv.PoissonRV | rv.NegBinomialRV | DiscreteWeibullRV):
         return Support(0)
     if isinstance(op, rv.GeometricRV):
@@ -116,6 +141,47 @@ def _support(draw: Variable, facts: Facts) -> Support:
             return whole.outermost()
         missing = np.broadcast_to(facts.value(inputs[1]), facts.dims(inputs[0])).sum(-1).ravel()
         return replace(whole.outermost(), rows=missing[missing > 0])
+    if isinstance(op, CustomSymbolicDistRV):
+        # With a logp of the user's own, the draws say nothing about the support.
+        return _support(_definition(draw, facts), facts) if op.inline_logprob else Support()
+    return _derived(draw, facts) if draw.dtype in integer_dtypes else Support()
+
+
+def _definition(draw: Variable, facts: Facts) -> Variable:
+    """The graph inside a CustomDist. Parameters that are not known keep only their shapes."""
+    inputs = list(draw.owner.inputs)
+    for i, v in enumerate(inputs):
+        if isinstance(v.type, pt.TensorType) and not facts.known(v):
+            inputs[i] = pt.tensor(dtype=v.dtype, shape=facts.shape(v) or v.type.shape)
+    inner = internals.expand(draw.owner.clone_with_new_inputs(inputs))[draw.index]
+    return rebuild([inner], facts.fold_shape)[0]
+
+
+def _derived(draw: Variable, facts: Facts) -> Support:
+    """The support of what a CustomDist computes from the draws of other distributions."""
+    node, core = draw.owner, internals.core_op(draw.owner.op)
+
+    def outer(variables: Sequence[Variable]) -> list[Support]:
+        return [_support(variable, facts).outermost() for variable in variables]
+
+    if isinstance(node.op, Scan):
+        loop = Loop(node)
+        return _support(loop.one_step(facts)[loop.result(draw)], facts).outermost()
+    if isinstance(node.op, (Reshape, *internals.GATHERS)):
+        return _union(outer(node.inputs[:1]))
+    if isinstance(node.op, Join | MakeVector):
+        return _union(outer(internals.joined(node) if isinstance(node.op, Join) else node.inputs))
+    if isinstance(core, ps.Switch):
+        return _union(outer(node.inputs[1:]))
+    if isinstance(core, ps.Clip):
+        lower, upper = outer(node.inputs[1:])
+        return Support(min(lower.least, upper.least), max(lower.most, upper.most))
+    if draw.dtype == "int64" and isinstance(core, ps.Add | ps.Sub | ps.Neg | ps.Cast):
+        parts = outer(node.inputs)
+        if isinstance(core, ps.Sub | ps.Neg):
+            parts[-1] = replace(parts[-1], least=-parts[-1].most, most=-parts[-1].least)
+        least, most = sum(p.least for p in parts), sum(p.most for p in parts)
+        return Support(np.floor(least), np.ceil(most), any(p.labels for p in parts))
     return Support()
 
 

@@ -18,8 +18,11 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import Facts, rebuild
+from pymc_latentslice.graph.loops import Loop, rebuild_through_loops
 from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.ops import is_foreign, nested
 from pymc_latentslice.graph.supports import Support
+from pymc_latentslice.rewrites.lengths import Lengths
 
 # Beyond this, differences of log gammas are rounding noise, which can beat the true mode.
 LARGEST_GAMMA_ARGUMENT = 1e12
@@ -42,61 +45,119 @@ def resolve_checks(outputs: Sequence[Variable], enforce: bool) -> list[Variable]
             return [logp]
         return [pt.switch(pt.all(conditions), logp, -np.inf).astype(logp.dtype)]
 
-    return rebuild(outputs, resolve)
+    return rebuild_through_loops(outputs, resolve)
 
 
 def guard(graph: ModelGraph, terms: list[Term], supports: Mapping[str, Support]) -> list[Term]:
-    """Rewrite the terms so that no index leaves its array and no log gamma is noise.
+    """Rewrite the terms so that no index or slice leaves its array and no log gamma is noise.
 
-    Either mishap makes the density NaN instead, unless some term is -inf.
+    Any such mishap makes the density NaN instead, unless some term is -inf.
     """
     facts = graph.facts
     ranges = {graph.unknowns[name]: support.outermost() for name, support in supports.items()}
-    alarms: list[Variable] = []
-
-    def clipped(node: Apply) -> list[Variable] | None:
-        array, safe = node.inputs[0], {}
-        for axis, index in unknown_indices(node, facts):
-            shape = facts.shape(array)
-            least, most = _range(index, ranges, facts)
-            if not shape or least < -shape[axis] or most >= shape[axis]:
-                length = shape[axis] if shape else array.shape[axis]
-                wanted = pt.as_tensor(index)
-                inside = pt.clip(wanted.astype("int64"), -length, length - 1).astype(index.dtype)
-                alarms.append(pt.switch(pt.eq(inside, wanted), 0.0, np.nan))
-                safe[index] = inside if index is wanted else pt.scalar_from_tensor(inside)
-        inputs = [array, *(safe.get(operand, operand) for operand in node.inputs[1:])]
-        return node.clone_with_new_inputs(inputs).outputs if safe else None
-
-    def rule(node: Apply) -> list[Variable] | None:
-        if isinstance(node.op, internals.GATHERS + internals.SCATTERS):
-            return clipped(node)
-        if isinstance(internals.core_op(node.op), ps.GammaLn):
-            (argument,) = node.inputs
-            if any(v.dtype.startswith("float") for v in facts.leaves(argument) & {*graph.moved}):
-                return [pt.switch(argument > LARGEST_GAMMA_ARGUMENT, np.nan, node.outputs[0])]
-        return None
-
-    logps = rebuild([term.logp for term in terms], rule)
+    reals = {v for v in graph.moved if v.dtype.startswith("float")}
+    scope = _Guard(facts, set(graph.unknowns.values()), reals, ranges)
+    logps = rebuild([term.logp for term in terms], scope.rule)
     guarded = [replace(term, logp=logp) for term, logp in zip(terms, logps, strict=True)]
-    for alarm in alarms:
-        names = sorted(leaf.name for leaf in facts.leaves(alarm) if leaf not in facts.data)
+    for condition in scope.conditions:
+        names = sorted(leaf.name for leaf in facts.leaves(condition) if leaf not in facts.data)
+        alarm = pt.switch(condition, 0.0, np.nan)
         guarded.append(Term(f"an index computed from {', '.join(names)}", alarm, False))
     return guarded
 
 
-def unknown_indices(node: Apply, facts: Facts) -> list[tuple[int, Variable]]:
-    """The integer indices of a gather or scatter that depend on unknowns, with their axes."""
+class _Guard:
+    """Makes a graph, or one loop's body, safe. While the `conditions` hold, it is unchanged.
+
+    `unknowns` are the leaves that may take any value, and `reals` those that wide windows move.
+    """
+
+    def __init__(
+        self,
+        facts: Facts,
+        unknowns: set[Variable],
+        reals: set[Variable],
+        ranges: Mapping[Variable, Support],
+    ) -> None:
+        self._facts, self._unknowns, self._reals, self._ranges = facts, unknowns, reals, ranges
+        self._lengths = Lengths(facts, self._varies)
+        self.conditions = self._lengths.conditions
+
+    def rule(self, node: Apply) -> list[Variable]:
+        if isinstance(node.op, Scan):
+            return self._loop(node)
+        if isinstance(node.op, internals.GATHERS + internals.SCATTERS):
+            node = self._clipped(node)
+        node = self._lengths.fitted(node)
+        if isinstance(internals.core_op(node.op), ps.GammaLn):
+            (argument,) = node.inputs
+            if self._reals & self._facts.leaves(argument):
+                result = pt.switch(argument > LARGEST_GAMMA_ARGUMENT, np.nan, node.outputs[0])
+                self._lengths.alike(result, argument)
+                return [result]
+        return node.outputs
+
+    def _varies(self, variable: Variable) -> bool:
+        return not self._unknowns.isdisjoint(self._facts.leaves(variable))
+
+    def _clipped(self, node: Apply) -> Apply:
+        array, safe = node.inputs[0], {}
+        ragged = self._lengths.is_ragged(array)
+        indices = [(axis, i) for axis, i in integer_indices(node) if ragged or self._varies(i)]
+        if ragged:
+            array = self._lengths.not_empty(array, [axis for axis, _ in indices])
+        for axis, index in indices:
+            shape = self._facts.shape(array)
+            least, most = _range(index, self._ranges, self._facts)
+            if not shape or least < -shape[axis] or most >= shape[axis]:
+                length = shape[axis] if shape else array.shape[axis]
+                wanted = pt.as_tensor(index)
+                inside = pt.clip(wanted.astype("int64"), -length, length - 1).astype(index.dtype)
+                self.conditions.append(pt.eq(inside, wanted))
+                safe[index] = inside if index is wanted else pt.scalar_from_tensor(inside)
+                self._lengths.alike(inside, wanted)
+        inputs = [array, *(safe.get(operand, operand) for operand in node.inputs[1:])]
+        return node if inputs == node.inputs else node.clone_with_new_inputs(inputs)
+
+    def _loop(self, node: Apply) -> list[Variable]:
+        """Each step of the loop reports whether its conditions held, in one more output."""
+        outputs = node.outputs
+        if self._varies(outputs[0]):
+            loop = Loop(node)
+            given = {inner: v for inner, v in loop.sources.items() if inner not in loop.states}
+            unknowns = {*loop.states, *(inner for inner, v in given.items() if self._varies(v))}
+            moved = {i for i, v in loop.sources.items() if self._reals & self._facts.leaves(v)}
+            ranges = {
+                inner: Support(*_range(v, self._ranges, self._facts))
+                for inner, v in given.items()
+                if "int" in getattr(v, "dtype", "")
+            }
+            scope = _Guard(Facts(), unknowns, moved and {*moved, *loop.states}, ranges)
+            body = rebuild(loop.outputs, scope.rule)
+            if body != loop.outputs:
+                held = pt.all([pt.all(condition) for condition in scope.conditions])
+                outputs, reports = loop.rebuilt(body, [held] if scope.conditions else [])
+                self.conditions += reports
+        self._lengths.fitted(outputs[0].owner)
+        return outputs
+
+
+def integer_indices(node: Apply) -> list[tuple[int, Variable]]:
+    """The indices of a gather or scatter that are neither slices nor masks, with their axes."""
     found, axis = [], 0
     for entry in internals.numpy_index(node, internals.index_inputs(node)):
         dtype = getattr(entry, "dtype", "")
-        if "int" in str(dtype) and isinstance(entry, Variable) and not facts.known(entry):
+        if "int" in str(dtype) and isinstance(entry, Variable):
             found.append((axis, entry))
         if dtype == "bool":
             axis += entry.ndim
         elif getattr(entry, "data", entry) is not None:
             axis += 1
     return found
+
+
+def unknown_indices(node: Apply, facts: Facts) -> list[tuple[int, Variable]]:
+    return [(axis, index) for axis, index in integer_indices(node) if not facts.known(index)]
 
 
 def _range(
@@ -124,7 +185,7 @@ def _range(
 
 def is_opaque(node: Apply, graph: ModelGraph) -> bool:
     """Whether the node might raise, hang or read out of bounds when given an impossible value."""
-    if internals.is_foreign(node.op) or isinstance(internals.core_op(node.op), Scan):
+    if any(is_foreign(n.op) or isinstance(internals.core_op(n.op), Scan) for n in nested([node])):
         return True
     if isinstance(node.op, CheckAndRaise):
         return not is_check(node) and any(map(graph.moves, node.inputs[1:]))

@@ -9,6 +9,7 @@ from pytensor.graph import Apply, Variable
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import rebuild
 from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.ops import is_foreign
 
 # By name, because their modules differ between versions. Cholesky and Solve give NaN already.
 _NEED_FINITE = ("Det", "SLogDet", "Eig", "Eigh", "SVD", "MatrixPinv")
@@ -29,7 +30,7 @@ def guard_matrices(graph: ModelGraph, terms: list[Term]) -> list[Term]:
 
     def rule(node: Apply) -> list[Variable] | None:
         kind = type(internals.core_op(node.op)).__name__
-        if kind not in (*_NEED_FINITE, "MatrixInverse") or internals.is_foreign(node.op):
+        if kind not in (*_NEED_FINITE, "MatrixInverse") or is_foreign(node.op):
             return None
         matrix, *others = node.inputs
         if not graph.moves(matrix):

@@ -18,6 +18,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import rebuild
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.graph.ops import is_foreign
 from pymc_latentslice.rewrites.guards import is_check
 
 MAX_STEPS = 5000
@@ -75,7 +76,7 @@ class _Splitter:
         out, wide = node.outputs[0], ("float32", "float64", "int64")
         if len(node.outputs) > 1 or getattr(out, "dtype", "") not in wide:
             return False
-        if not self.graph.moves(out) or internals.is_foreign(node.op):
+        if not self.graph.moves(out) or is_foreign(node.op):
             return False
         shapes = [self.facts.shape(v) for v in (out, *node.inputs)]
         if None in shapes or not self.facts.size(out):

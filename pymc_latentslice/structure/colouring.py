@@ -91,6 +91,7 @@ def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> 
         colour[left] = colour.max() + 1 + np.arange(left.sum())[::-1]
     sizes = np.bincount(colour)
     if len(sites) < LEAST_SAVING * len(sizes):
+        blame[sizes[colour] > 1] = _no_gain(graph, sites, colour)
         return one_at_a_time(sites, blame)
 
     sites, (starts, entries) = sites.copy(), _columns(readers)
@@ -102,6 +103,15 @@ def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> 
     vector = pt.concatenate([out.astype("float64").ravel() for out in (*outputs, flag)])
     entry_ranks = np.repeat(ranks, [matrix.shape[0] for matrix in reads])
     return Structure(colours, blame[order], resolve_checks([vector], True)[0], entry_ranks)
+
+
+def _no_gain(graph: ModelGraph, sites: np.recarray, colour: np.ndarray) -> str:
+    """Why sites that could move together do not."""
+    ends = np.cumsum([graph.facts.size(variable) for variable in graph.moved])
+    owners = np.searchsorted(ends, sites.start, side="right")
+    needs = [np.unique(colour[owners == i]).size for i in range(len(ends))]
+    name = graph.random_variable(graph.moved[int(np.argmax(needs))].name).name
+    return f"colours would not pay: '{name}' needs {max(needs)}, in a step of {len(sites)} elements"
 
 
 def _columns(matrix: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:

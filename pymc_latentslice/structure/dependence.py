@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import rebuild
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.graph.ops import is_foreign, name_of
 from pymc_latentslice.rewrites.guards import is_opaque
 from pymc_latentslice.structure.rules import MAX_READS, TOO_LARGE, Link, NoRule, links, numbered
 
@@ -53,12 +54,12 @@ class Dependence:
         return [reads if reads is not None and reads.nnz else None for reads in found]
 
     def _unpack(self, node: Apply) -> list[Variable] | None:
-        if isinstance(node.op, OpFromGraph) and not internals.is_foreign(node.op):
+        if isinstance(node.op, OpFromGraph) and not is_foreign(node.op):
             return rebuild(internals.expand(node), self._unpack)
         return self._facts.fold_shape(node)
 
     def _visit(self, node: Apply) -> None:
-        name = str(internals.core_op(node.op))
+        name = name_of(node.op)
         try:
             if is_opaque(node, self._graph):
                 raise NoRule

@@ -37,6 +37,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import Dims, Facts, perform
+from pymc_latentslice.graph.ops import is_foreign
 from pymc_latentslice.rewrites.guards import unknown_indices
 
 # The most pairs that the analysis keeps for one tensor.
@@ -263,7 +264,7 @@ RULES: list[tuple[tuple[type, ...], Callable[[Apply, Variable, Facts], Iterator[
 def links(node: Apply, facts: Facts) -> list[list[Link]]:
     """The links of each output. Raises `NoRule` if nothing can be proved."""
     fixed = all(facts.shape(v) is not None for v in (*node.inputs, *node.outputs))
-    if fixed and not internals.is_foreign(node.op):
+    if fixed and not is_foreign(node.op):
         for kinds, rule in RULES:
             if isinstance(node.op, kinds):
                 return [list(rule(node, out, facts)) for out in node.outputs]

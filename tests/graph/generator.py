@@ -351,7 +351,8 @@ def random_analysis(rng):
         if np.isfinite(truth(point)):
             break
     # Deriving a real model's density would take most of the time, and add only priors.
-    graph = ModelGraph(SimpleNamespace(value_vars=truth.unknowns), moved, point)
+    model = SimpleNamespace(value_vars=truth.unknowns, values_to_rvs={v: v for v in truth.unknowns})
+    graph = ModelGraph(model, moved, point)
     terms = [Term("term", logp, False) for logp in graph.translate(builder.logps)]
     supports = {
         name: Support(np.full(value.shape, LEAST), np.full(value.shape, MOST))

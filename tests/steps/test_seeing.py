@@ -52,6 +52,14 @@ class TestDescribe:
         assert "simulate" in row["fallback"]
         assert re.fullmatch("except .*simulate.*", row["compiled"])
 
+    def test_blames_no_op_for_a_choice_made_for_the_whole_step(self):
+        with pm.Model():
+            pm.Dirichlet("rows", np.ones((3, 3)))
+            pm.Potential("tie", pm.Normal("tied", shape=20).sum() ** 2 / -2)
+            rows = table(LatentSlice(compile_kwargs=UNCOMPILED))
+        assert "'tied' needs 20, in a step of 26 elements" in rows["rows"]["fallback"]
+        assert "Sum" in rows["tied"]["fallback"]
+
     def test_follows_new_data(self):
         with pm.Model():
             pm.DiscreteUniform("n", 0, pm.Data("most", 2))
