@@ -19,13 +19,14 @@ from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_latentslice.compiled.foreign import tame
 from pymc_latentslice.graph.facts import rebuild
+from pymc_latentslice.kernels.compiling import announcing
 from pymc_latentslice.kernels.routine import SIGNATURE, Routine
 
 # For graphs that are evaluated a few times at most: stable, and quick to build.
 INTERPRETED = {"mode": Mode(linker="py", optimizer="stabilize")}
 
 
-class Program:
+class PyTensorProgram:
     """A function from the flat arrays `x` and `given` to one vector."""
 
     _dispatcher: Any
@@ -41,7 +42,11 @@ class Program:
         uses_numba = isinstance(options["mode"].linker, NumbaLinker)
         # Otherwise PyTensor 2 runs the C compiler just to fold constants.
         no_c = uses_numba or compile_kwargs is INTERPRETED
-        with _quiet(), pytensor.config.change_flags(**({"cxx": ""} if no_c else {})):
+        with (
+            announcing("the model's density"),
+            _compiling(),
+            pytensor.config.change_flags(**({"cxx": ""} if no_c else {})),
+        ):
             self._function = pytensor.function(inputs, outputs, **options)
             if not self._link() and uses_numba:
                 self._function = pytensor.function(inputs, outputs, **options | INTERPRETED)
@@ -82,14 +87,15 @@ class Program:
         return cloudpickle.dumps(self._function)
 
     def __setstate__(self, state: bytes) -> None:
-        with _quiet():
+        with _compiling():
             self._function = cloudpickle.loads(state)
             self._link()
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    with warnings.catch_warnings():
+def _compiling() -> Iterator[None]:
+    """With fastmath, fresh code rounds differently from cached code, and so a seed's draws do."""
+    with warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
         warnings.filterwarnings("ignore", "Numba will use object mode|Loop fusion failed")
         warnings.simplefilter("ignore", numba.NumbaWarning)
         yield

@@ -8,14 +8,17 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
 
+from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled.backend import INTERPRETED
 from pymc_latentslice.compiled.cost import FOREIGN
 from pymc_latentslice.compiled.layout import Layout, X
 from pymc_latentslice.compiled.workspace import Workspace
+from pymc_latentslice.graph.checks import resolve_checks
+from pymc_latentslice.graph.facts import fits_a_float
 from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.graph.ops import foreign_names, python_names
 from pymc_latentslice.graph.supports import support_of
-from pymc_latentslice.rewrites.guards import guard, opaque_depths, resolve_checks, screens
+from pymc_latentslice.rewrites.guards import guard, opaque_depths, screens
 from pymc_latentslice.rewrites.matrices import guard_matrices
 from pymc_latentslice.rewrites.shortcuts import take_shortcuts
 from pymc_latentslice.structure.colouring import find_structure, make_sites, one_at_a_time
@@ -48,11 +51,6 @@ class Density:
         }
         terms = guard_matrices(graph, take_shortcuts(terms, graph.facts))
         self._terms = guard(graph, terms, self.supports)
-        if not graph.model.check_bounds:
-            self._terms = [
-                Term(term.name, resolve_checks([term.logp], False)[0], term.is_prior)
-                for term in self._terms
-            ]
         total = _total(self._terms)
         stages = [_total(stage) for stage in screens(graph, self._terms)]
         self.foreign_ops = sorted(foreign_names(graph.moving_nodes([total])))
@@ -63,13 +61,14 @@ class Density:
             find_structure(graph, self._terms, sites) if structured else one_at_a_time(sites)
         )
         entries = [] if self.structure.entries is None else [self.structure.entries]
-        self.layout = layout = Layout(graph, [total, *stages, *entries], kept, compile_kwargs)
+        outputs = [total, *stages, *entries]
+        self.layout = layout = Layout(graph, self.supports, outputs, kept, compile_kwargs)
+        self.total, *self.stages = layout.programs[: 1 + len(stages)]
+        self.entries = layout.programs[-1] if entries else self.total
         self.size = layout.sizes[X]
-        cost = FOREIGN if self.foreign_ops else min(layout.cost(total), FOREIGN)
+        cost = self.total.cost if isinstance(self.total, Tape) else layout.cost(total)
+        cost = FOREIGN if self.foreign_ops else min(cost, FOREIGN)
         self.cost = cost + OVERHEAD + OVERHEAD_PER_ELEMENT * self.size
-        self.total = layout.compile(total, compile_kwargs)
-        self.entries = layout.compile(entries[0], compile_kwargs) if entries else self.total
-        self.stages = [layout.compile(stage, compile_kwargs) for stage in stages]
 
     def open(self) -> Workspace:
         return Workspace(self.layout, self.total, self.entries, self.stages)
@@ -79,7 +78,8 @@ class Density:
         facts = self.graph.facts
         for placeholder, shared in self.graph.data.items():
             old, new = facts.data[placeholder], shared.get_value(borrow=True)
-            if old.shape != new.shape or (placeholder in facts.consulted and _differ(old, new)):
+            relied_on = placeholder in facts.consulted or not fits_a_float(new)
+            if old.shape != new.shape or (relied_on and _differ(old, new)):
                 return True
         unknowns = self.graph.unknowns.items()
         return any(np.shape(point[name]) != v.type.shape for name, v in unknowns if name in point)

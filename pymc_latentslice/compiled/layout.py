@@ -1,9 +1,10 @@
 """Laying out a graph's inputs in flat arrays, so that all densities have one signature.
 
-`x` holds the moved variables. `given` holds the other unknowns, the data, and
-costly expressions of them, which are recomputed only when their inputs change.
+`x` holds the moved variables. `given` holds the other unknowns, the data, and costly expressions
+of them, which are recomputed only when their inputs change.
 """
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,15 +17,23 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_latentslice.compiled.backend import INTERPRETED, Program
+from pymc_latentslice.circuit import circuit
+from pymc_latentslice.circuit.circuit import ANY_REAL, Circuit, Nodes, Unsupported
+from pymc_latentslice.circuit.lowering import Lowering
+from pymc_latentslice.circuit.scalars import as_type, limits
+from pymc_latentslice.circuit.tape import Tape
+from pymc_latentslice.compiled.backend import INTERPRETED, PyTensorProgram
 from pymc_latentslice.compiled.cost import cost
-from pymc_latentslice.graph.facts import Dims, rebuild
+from pymc_latentslice.graph.facts import Dims, fits_a_float, rebuild
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.routine import VERSION
 
 X, GIVEN = range(2)
 # In the units of `cost`: worth computing once per draw, and worth a program of its own.
 WORTH_HOISTING, HEAVY = 1000, 20_000
+
+Program = Tape | PyTensorProgram
 
 
 @dataclass(frozen=True)
@@ -43,25 +52,25 @@ class Slot:
 
 @dataclass(frozen=True)
 class Hoisted:
-    """A program whose output fills `slots`, and goes stale when one of its `sources` changes."""
+    """A program whose output fills `span` of `given`, and goes stale when a source changes."""
 
     sources: frozenset[Variable]
     program: Program
-    slots: list[Slot]
+    span: slice
 
 
 class Layout:
-    """Slots for what `outputs` read, and for each of `kept`, side by side in `given`."""
+    """Slots for what `outputs` read and for each of `kept`, and a program for each output."""
 
     def __init__(
         self,
         graph: ModelGraph,
+        supports: Mapping[str, Support],
         outputs: Sequence[Variable],
         kept: Sequence[Variable],
         compile_kwargs: Mapping[str, Any],
     ) -> None:
-        self.graph = graph
-        self._inputs = [pt.dvector("x"), pt.dvector("given")]
+        self.graph, self._supports, self._compile_kwargs = graph, supports, compile_kwargs
         self.sizes = [0, VERSION + 1]
         self.slots: dict[Variable, Slot] = {}
         needed = frozenset().union(*map(graph.facts.leaves, (*outputs, *kept)))
@@ -70,13 +79,19 @@ class Layout:
             self._allocate(leaf)
         self.leaves = list(self.slots)
 
-        self.hoisted = []
-        for group in [[variable] for variable in kept] + self._worth_hoisting(outputs):
-            sources = frozenset().union(*map(graph.facts.leaves, group))
-            options = INTERPRETED if sources <= graph.data.keys() else compile_kwargs
-            flat = pt.concatenate([v.astype("float64").ravel() for v in group])
-            program = self.compile(flat, options, self.leaves)
-            self.hoisted.append(Hoisted(sources, program, [self._allocate(v) for v in group]))
+        self.hoisted: list[Hoisted] = []
+        for variable in kept:
+            self._hoist([variable])
+        groups = self._worth_hoisting(outputs)
+        if of_data := groups.pop(frozenset(), None):
+            self._hoist(of_data)
+        # A tape sees for itself what the moved variables do not affect.
+        programs = None if compile_kwargs else self._tapes(outputs, list(self.slots))
+        if programs is None:
+            for group in groups.values():
+                self._hoist(group)
+            programs = [self.compile(output, compile_kwargs) for output in outputs]
+        self.programs: Sequence[Program] = programs
 
     def compile(
         self,
@@ -85,40 +100,65 @@ class Layout:
         stored: Sequence[Variable] | None = None,
     ) -> Program:
         """Compile `output`, reading the `stored` variables (by default all) from their slots."""
-        reads = {variable: self._read(variable) for variable in stored or self.slots}
-        return Program(self._inputs, rebuild([output], replace=reads)[0], compile_kwargs)
+        stored = stored or list(self.slots)
+        our_choice = not compile_kwargs or compile_kwargs is INTERPRETED
+        if our_choice and (tapes := self._tapes([output], stored)):
+            return tapes[0]
+        inputs = [pt.dvector("x"), pt.dvector("given")]
+        reads = {variable: self._read(variable, inputs) for variable in stored}
+        return PyTensorProgram(inputs, rebuild([output], replace=reads)[0], compile_kwargs)
 
     def cost(self, output: Variable) -> float:
         return cost(toposort([output], blockers=list(self.slots)), self.graph.facts)
 
+    def _tapes(self, outputs: Sequence[Variable], stored: Sequence[Variable]) -> list[Tape] | None:
+        with contextlib.suppress(Unsupported):
+            shared = Circuit(regular=True)
+            lower = Lowering(shared, self.graph.facts, {v: self._nodes(v, shared) for v in stored})
+            return [Tape(shared, nodes) for nodes in [*map(lower, outputs)]]
+        return None
+
+    def _nodes(self, variable: Variable, into: Circuit) -> Nodes:
+        slot = self.slots[variable]
+        stage = circuit.MOVING if slot.array == X else circuit.GIVEN
+        return read_into(into, variable, stage, slot, self.graph, self._supports)
+
     def _allocate(self, variable: Variable) -> Slot:
         array = X if variable in self.graph.moved else GIVEN
-        slot = self.slots[variable] = Slot(
-            array, self.sizes[array], self.graph.facts.dims(variable)
-        )
-        self.sizes[array] = slot.span.stop
+        slot = Slot(array, self.sizes[array], self.graph.facts.dims(variable))
+        self.slots[variable], self.sizes[array] = slot, slot.span.stop
         return slot
 
-    def _read(self, variable: Variable) -> Variable:
+    def _hoist(self, group: list[Variable]) -> None:
+        sources = frozenset().union(*map(self.graph.facts.leaves, group))
+        options = INTERPRETED if sources <= self.graph.data.keys() else self._compile_kwargs
+        flat = pt.concatenate([variable.astype("float64").ravel() for variable in group])
+        program, start = self.compile(flat, options, self.leaves), self.sizes[GIVEN]
+        for variable in group:
+            self._allocate(variable)
+        self.hoisted.append(Hoisted(sources, program, slice(start, self.sizes[GIVEN])))
+
+    def _read(self, variable: Variable, inputs: Sequence[Variable]) -> Variable:
         slot = self.slots[variable]
-        flat = self._inputs[slot.array]
+        flat = inputs[slot.array]
         value = flat[slot.span] if slot.shape else flat[slot.start]
         value = value.reshape(slot.shape) if len(slot.shape) > 1 else value
         return pt.specify_shape(value.astype(variable.dtype), slot.shape)
 
-    def _worth_hoisting(self, outputs: Sequence[Variable]) -> list[list[Variable]]:
-        """The largest expressions that no moved variable affects, grouped by what they need."""
+    def _worth_hoisting(
+        self, outputs: Sequence[Variable]
+    ) -> dict[frozenset[Variable] | None, list[Variable]]:
+        """The largest expressions that no moved variable affects, by the unknowns they need."""
         graph, facts = self.graph, self.graph.facts
         frontier: dict[Variable, None] = {}
-        stack, seen = list(outputs), set()
+        stack, seen = list(outputs), set(self.slots)
         while stack:
             variable = stack.pop()
             if variable in seen or isinstance(variable, Constant) or variable.owner is None:
                 continue
             seen.add(variable)
-            storable = type(variable.type) is pt.TensorType and facts.shape(variable) is not None
             is_view = isinstance(variable.owner.op, DimShuffle | Alloc)
-            if graph.moves(variable) or is_view or not storable:
+            if graph.moves(variable) or is_view or not self._can_store(variable):
                 stack.extend(variable.owner.inputs)
             elif facts.leaves(variable):
                 frontier[variable] = None
@@ -128,8 +168,40 @@ class Layout:
             unknowns = facts.leaves(variable).difference(graph.data)
             apart = not unknowns or cost(toposort([variable]), facts) >= HEAVY
             groups.setdefault(unknowns if apart else None, []).append(variable)
-        return [
-            group
+        return {
+            key: group
             for key, group in groups.items()
             if key == frozenset() or cost(toposort(group), facts) >= WORTH_HOISTING
-        ]
+        }
+
+    def _can_store(self, variable: Variable) -> bool:
+        """Whether a slot of floats would hold it exactly."""
+        facts = self.graph.facts
+        if type(variable.type) is not pt.TensorType or facts.shape(variable) is None:
+            return False
+        if variable.dtype.endswith("int64"):
+            above = (v for node in toposort([variable]) for v in node.inputs)
+            whole = [v for v in above if isinstance(v, pt.TensorConstant) and "int" in v.dtype]
+            return all(fits_a_float(constant.data) for constant in whole)
+        return not variable.dtype.startswith("complex")
+
+
+def read_into(
+    into: Circuit,
+    variable: Variable,
+    stage: int,
+    slot: Slot,
+    graph: ModelGraph,
+    supports: Mapping[str, Support],
+) -> Nodes:
+    """Nodes that read a variable from its slot, bounded as far as is known."""
+    is_unknown = graph.unknowns.get(variable.name) is variable
+    low: Any
+    high: Any
+    if is_unknown and variable.name in supports:
+        low, high = supports[variable.name].least, supports[variable.name].most
+    elif variable.dtype.startswith("float"):
+        low, high = (-ANY_REAL, ANY_REAL) if is_unknown else (np.nan, np.nan)
+    else:
+        low, high = limits(variable.dtype)
+    return as_type(into, into.read(stage, slot.start, slot.shape, low, high), variable.dtype)

@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 from pytensor.graph import Variable
 
-from pymc_latentslice.compiled.backend import Program, callback
-from pymc_latentslice.compiled.layout import GIVEN, Hoisted, Layout, X
+from pymc_latentslice.compiled.backend import callback
+from pymc_latentslice.compiled.layout import GIVEN, Layout, Program, X
 from pymc_latentslice.kernels.routine import VERSION, Routine
 
 
@@ -40,13 +40,9 @@ class Workspace:
         """Recompute what is stored, now that these unknowns have new values."""
         for hoisted in self._hoisted:
             if self._stale or not hoisted.sources.isdisjoint(changed):
-                self._store(hoisted)
+                self.given[hoisted.span] = hoisted.program(self.x, self.given)
         self._stale = False
         self.given[VERSION] += 1
-
-    def _store(self, hoisted: Hoisted) -> None:
-        first, last = hoisted.slots[0].span.start, hoisted.slots[-1].span.stop
-        self.given[first:last] = hoisted.program(self.x, self.given)
 
     def _screen(self, x: np.ndarray, given: np.ndarray) -> np.ndarray:
         logp = np.zeros(1)

@@ -130,6 +130,14 @@ class Facts:
         return tuple(int(self.value(length)) for length in folded)
 
 
+def fits_a_float(value: Any) -> bool:
+    """Whether the value is an array of real numbers that float64 holds exactly."""
+    array = np.asarray(value)
+    if array.dtype.kind in "iu":
+        return bool(np.abs(array, dtype=float).max(initial=0) <= 2**53)
+    return array.dtype.kind in "bf"
+
+
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):

@@ -46,7 +46,7 @@ def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
             p.expand_dims([d for d in batch if d not in p.dims]).transpose(*batch, *dims)
             for p, dims in zip(parameters, cores, strict=True)
         ]
-    mean, spread = graph.translate(parameters)
+    mean, spread = graph.stabilise(graph.translate(parameters))
     graph.refuse_random(variable.name, mean, spread)
     if graph.moves(mean) or graph.moves(spread):
         raise ValueError(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pytensor.scalar as ps
+from pytensor import config
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Op, Variable, ancestors, clone_replace, rewrite_graph
 from pytensor.tensor import subtensor
@@ -62,6 +63,13 @@ def expand(node: Apply) -> list[Variable]:
     """The inner graph of an OpFromGraph, applied to the node's inputs."""
     graph = inner_graph(node.op)
     return clone_replace(list(graph.outputs), dict(zip(graph.inputs, node.inputs, strict=True)))
+
+
+def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
+    """A copy with the rewrites by which PyTensor keeps a graph from overflowing."""
+    phases = ("canonicalize", "stabilize", "specialize")
+    with config.change_flags(cxx=""):  # or PyTensor 2 runs the C compiler to fold constants
+        return list(rewrite_graph(clone_replace(list(outputs)), include=phases, clone=False))
 
 
 def core_op(op: Op) -> Any:

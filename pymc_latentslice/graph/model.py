@@ -1,7 +1,7 @@
 """A model's log density as a plain PyTensor graph with fixed shapes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
@@ -15,7 +15,8 @@ from pytensor.tensor.math import Dot
 from scipy import sparse
 
 from pymc_latentslice.graph import internals
-from pymc_latentslice.graph.facts import Facts, rebuild
+from pymc_latentslice.graph.checks import resolve_checks
+from pymc_latentslice.graph.facts import Facts, Rule, fits_a_float, rebuild
 from pymc_latentslice.graph.tables import Tables
 
 
@@ -24,6 +25,11 @@ class Term:
     name: str
     logp: Variable
     is_prior: bool
+
+
+def rewrite_terms(terms: Sequence[Term], rule: Rule) -> list[Term]:
+    logps = rebuild([term.logp for term in terms], rule)
+    return [replace(term, logp=logp) for term, logp in zip(terms, logps, strict=True)]
 
 
 class ModelGraph:
@@ -65,18 +71,26 @@ class ModelGraph:
         return rebuild(self.tables.pin(lowered), self._simplify)
 
     def terms(self, without: Sequence[Variable] = ()) -> list[Term]:
-        """The terms that involve the moved variables, less the priors of the RVs `without`."""
+        """The terms that involve the moved variables, less the priors of the RVs `without`.
+
+        They are stabilised as PyMC's are, since later cuts would hide what needs it.
+        """
         model = self.model
         sources = [v for v in (*model.basic_RVs, *model.potentials) if v not in without]
         logps = self.translate(model.logp(sources, sum=False)) if sources else []
-        terms = [
+        found = {s: logp for s, logp in zip(sources, logps, strict=True) if self.moves(logp)}
+        for source, logp in found.items():
+            self.refuse_random(source.name, logp)
+        logps = self.stabilise(list(found.values()))
+        return [
             Term(source.name, logp, source in model.free_RVs)
-            for source, logp in zip(sources, logps, strict=True)
-            if self.moves(logp)
+            for source, logp in zip(found, logps, strict=True)
         ]
-        for term in terms:
-            self.refuse_random(term.name, term.logp)
-        return terms
+
+    def stabilise(self, expressions: list[Variable]) -> list[Variable]:
+        if not self.model.check_bounds:
+            expressions = resolve_checks(expressions, enforce=False)
+        return rebuild(internals.stabilise(expressions), self._simplify) if expressions else []
 
     def refuse_random(self, name: str, *parts: Variable) -> None:
         """Raise unless these parts of the density of `name` depend on unknowns and data alone."""
@@ -94,8 +108,10 @@ class ModelGraph:
 
     def _adopt(self, shared: SharedVariable) -> None:
         value = shared.get_value()
-        if sparse.issparse(value):
-            placeholder = self._stand_ins[shared] = shared.type.make_constant(value)
+        if sparse.issparse(value) or not fits_a_float(value):  # no flat array can hold these
+            make = shared.type.make_constant if sparse.issparse(value) else pt.constant
+            placeholder = make(value)
+            self._stand_ins[shared] = internals.with_dims(placeholder, like=shared)
             self.facts.consulted.add(placeholder)
         else:
             placeholder = self._placeholder(shared, value.shape)

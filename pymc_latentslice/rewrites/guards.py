@@ -1,13 +1,11 @@
 """Keeping impossible values away from whatever they could harm."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -17,9 +15,10 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_latentslice.graph import internals
+from pymc_latentslice.graph.checks import is_check
 from pymc_latentslice.graph.facts import Facts, rebuild
-from pymc_latentslice.graph.loops import Loop, rebuild_through_loops
-from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.loops import Loop
+from pymc_latentslice.graph.model import ModelGraph, Term, rewrite_terms
 from pymc_latentslice.graph.ops import is_foreign, nested
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.rewrites.lengths import Lengths
@@ -27,25 +26,6 @@ from pymc_latentslice.rewrites.lengths import Lengths
 # Beyond this, differences of log gammas are rounding noise, which can beat the true mode.
 LARGEST_GAMMA_ARGUMENT = 1e12
 _SAME_VALUES = (DimShuffle, Reshape, SpecifyShape, ScalarFromTensor, TensorFromScalar)
-
-
-def is_check(node: Apply) -> bool:
-    """Whether the node is one of PyMC's parameter checks, which stand for -inf."""
-    return isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf
-
-
-def resolve_checks(outputs: Sequence[Variable], enforce: bool) -> list[Variable]:
-    """Turn parameter checks into -inf, or drop them, as PyMC does when it compiles."""
-
-    def resolve(node: Apply) -> list[Variable] | None:
-        if not is_check(node):
-            return None
-        logp, *conditions = node.inputs
-        if not enforce:
-            return [logp]
-        return [pt.switch(pt.all(conditions), logp, -np.inf).astype(logp.dtype)]
-
-    return rebuild_through_loops(outputs, resolve)
 
 
 def guard(graph: ModelGraph, terms: list[Term], supports: Mapping[str, Support]) -> list[Term]:
@@ -57,8 +37,7 @@ def guard(graph: ModelGraph, terms: list[Term], supports: Mapping[str, Support])
     ranges = {graph.unknowns[name]: support.outermost() for name, support in supports.items()}
     reals = {v for v in graph.moved if v.dtype.startswith("float")}
     scope = _Guard(facts, set(graph.unknowns.values()), reals, ranges)
-    logps = rebuild([term.logp for term in terms], scope.rule)
-    guarded = [replace(term, logp=logp) for term, logp in zip(terms, logps, strict=True)]
+    guarded = rewrite_terms(terms, scope.rule)
     for condition in scope.conditions:
         names = sorted(leaf.name for leaf in facts.leaves(condition) if leaf not in facts.data)
         alarm = pt.switch(condition, 0.0, np.nan)

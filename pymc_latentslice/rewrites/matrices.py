@@ -1,14 +1,11 @@
 """Making linear algebra give NaN where it would raise: wide windows reach absurd matrices."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 
 from pymc_latentslice.graph import internals
-from pymc_latentslice.graph.facts import rebuild
-from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.model import ModelGraph, Term, rewrite_terms
 from pymc_latentslice.graph.ops import is_foreign
 
 # By name, because their modules differ between versions. Cholesky and Solve give NaN already.
@@ -43,5 +40,4 @@ def guard_matrices(graph: ModelGraph, terms: list[Term]) -> list[Term]:
         alarms.append(Term(f"a matrix computed from {', '.join(names)}", alarm, False))
         return node.clone_with_new_inputs([pt.switch(finite, matrix, 0), *others]).outputs
 
-    logps = rebuild([term.logp for term in terms], rule)
-    return [replace(term, logp=logp) for term, logp in zip(terms, logps, strict=True)] + alarms
+    return rewrite_terms(terms, rule) + alarms

@@ -1,17 +1,20 @@
-"""Rewrites that spare a density most of its logarithms, and change none of its values."""
+"""Rewrites that spare a density much of its work, and change none of its values.
+
+They come after stabilisation, which needs to see a log beside its exp.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op, Variable
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pymc_latentslice.graph import internals
-from pymc_latentslice.graph.facts import Facts, rebuild
-from pymc_latentslice.graph.model import Term
+from pymc_latentslice.graph.facts import Facts
+from pymc_latentslice.graph.model import Term, rewrite_terms
+from pymc_latentslice.graph.ops import is_foreign
 from pymc_latentslice.rewrites.tabulated import tabulated_gammaln
 
 _COSTLY = (ps.Log, ps.Log1p, ps.Exp, ps.Sqrt, ps.Sigmoid, ps.Softplus, ps.GammaLn)
@@ -19,17 +22,18 @@ _COSTLY = (ps.Log, ps.Log1p, ps.Exp, ps.Sqrt, ps.Sigmoid, ps.Softplus, ps.GammaL
 
 def take_shortcuts(terms: Sequence[Term], facts: Facts) -> list[Term]:
     def rule(node: Apply) -> list[Variable] | None:
-        if not isinstance(node.op, Elemwise) or not isinstance(node.op.scalar_op, _COSTLY):
-            return None
-        (argument,) = node.inputs
-        counts = argument.dtype == "int64" and facts.leaves(argument)
-        if counts and isinstance(node.op.scalar_op, ps.GammaLn):
-            return [tabulated_gammaln(argument)]
-        early = _before_selecting(node.op, argument, facts)
-        return None if early is None else [early]
+        if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, _COSTLY):
+            (argument,) = node.inputs
+            counts = argument.dtype == "int64" and facts.leaves(argument)
+            if counts and isinstance(node.op.scalar_op, ps.GammaLn):
+                return [tabulated_gammaln(argument)]
+            if (early := _before_selecting(node.op, argument, facts)) is not None:
+                return [early]
+        if isinstance(node.op, Elemwise | CAReduce) and not is_foreign(node.op):
+            return _on_the_table(node, facts)
+        return None
 
-    logps = rebuild([term.logp for term in terms], rule)
-    return [replace(term, logp=logp) for term, logp in zip(terms, logps, strict=True)]
+    return rewrite_terms(terms, rule)
 
 
 def _before_selecting(function: Op, argument: Variable, facts: Facts) -> Variable | None:
@@ -53,3 +57,35 @@ def _before_selecting(function: Op, argument: Variable, facts: Facts) -> Variabl
     if isinstance(internals.core_op(node.op), ps.Switch) and all(map(is_smaller, rest)):
         return pt.switch(source, *map(function, rest))
     return None
+
+
+def _on_the_table(node: Apply, facts: Facts) -> list[Variable] | None:
+    """Arithmetic on the rows p[z], or a reduction within them, as that on the few rows of p."""
+    out, rows = node.outputs[0], [v for v in node.inputs if v.type.shape[:1] not in ((), (1,))]
+    found = [_table_and_index(v, facts) for v in rows]
+    if len(node.outputs) > 1 or not found or None in found:
+        return None
+    tables, indices = zip(*filter(None, found), strict=True)
+    if len(set(indices)) > 1 or len({facts.dims(table)[0] for table in tables}) > 1:
+        return None
+    if isinstance(node.op, Elemwise):
+        table_of = dict(zip(rows, tables, strict=True))
+        return [node.op(*(table_of.get(v, v) for v in node.inputs))[indices[0]]]
+    axes = range(rows[0].ndim) if node.op.axis is None else node.op.axis
+    within = tuple(axis for axis in axes if axis)
+    if not within or (0 in axes and out.dtype != "bool"):
+        return None
+    reduced = node.op.clone(axis=within)(tables[0])[indices[0]]
+    return [node.op.clone(axis=(0,))(reduced) if 0 in axes else reduced]
+
+
+def _table_and_index(rows: Variable, facts: Facts) -> tuple[Variable, Variable] | None:
+    """If `rows` is table[index], for a vector of integers and a much shorter table."""
+    node = rows.owner
+    if node is None or not isinstance(node.op, internals.GATHERS):
+        return None
+    table, index = node.inputs[0], internals.numpy_index(node, internals.index_inputs(node))
+    if len(index) > 1 or getattr(index[0], "ndim", 0) != 1 or index[0].dtype == "bool":
+        return None
+    few, many = facts.shape(table), facts.shape(rows)
+    return (table, index[0]) if few and many and 2 <= few[0] <= many[0] / 2 else None

@@ -39,7 +39,7 @@ class EllipticalLatentSlice(RepeatedStep):
     model, rng, initial_point, blocked : optional
         As for PyMC's own steps.
     compile_kwargs : dict, optional
-        Passed to ``pytensor.function``. The default mode is ``"NUMBA"``.
+        If given, PyTensor compiles the density, with these arguments to ``pytensor.function``.
 
     Examples
     --------

@@ -41,7 +41,7 @@ class LatentSlice(Step):
     model, rng, initial_point, blocked : optional
         As for PyMC's own steps.
     compile_kwargs : dict, optional
-        Passed to ``pytensor.function``. The default mode is ``"NUMBA"``.
+        If given, PyTensor compiles the density, with these arguments to ``pytensor.function``.
 
     Examples
     --------

@@ -49,7 +49,7 @@ class WalkerDiscrete(RepeatedStep):
     model, rng, initial_point, blocked : optional
         As for PyMC's own steps.
     compile_kwargs : dict, optional
-        Passed to ``pytensor.function``. The default mode is ``"NUMBA"``.
+        If given, PyTensor compiles the density, with these arguments to ``pytensor.function``.
 
     Examples
     --------

@@ -16,10 +16,10 @@ from pytensor.tensor.math import Any as AnyOf
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_latentslice.graph import internals
+from pymc_latentslice.graph.checks import is_check
 from pymc_latentslice.graph.facts import rebuild
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.graph.ops import is_foreign
-from pymc_latentslice.rewrites.guards import is_check
 
 MAX_STEPS = 5000
 SPARSE_SHARE = 0.5

@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
 
+from pymc_latentslice.graph.checks import resolve_checks
 from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS, INTEGER, ONE_HOT, REAL, SITE, Colours
 from pymc_latentslice.kernels.compiling import cached
-from pymc_latentslice.rewrites.guards import resolve_checks
 from pymc_latentslice.structure.additive import split
 from pymc_latentslice.structure.dependence import Dependence
 from pymc_latentslice.structure.rules import TOO_LARGE

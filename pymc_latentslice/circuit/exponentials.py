@@ -1,0 +1,87 @@
+"""exp and log without branches or tables, so that the processor runs several at a time.
+
+Numba calls the C library's, one at a time, which takes four times as long. These are as accurate
+to within two units in the last place.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
+from numpy import uint64
+
+inlined = register_jitable(_nrt=False, forceinline=True, error_model="numpy")
+
+# log 2, as a part that small integers multiply exactly, and the rest.
+_LOG2, _LOG2_REST = 0.693145751953125, 1.4286068203094173e-06
+# Adding this rounds to an integer, and leaves it in the lowest bits.
+_ROUNDER = 1.5 * 2.0**52
+_ONE, _ROOT_HALF, _TWO_TO_52 = (np.float64(v).view(uint64) for v in (1, 0.5**0.5, 2.0**52))
+_FRACTION_BITS, _FRACTION, _BIAS = uint64(52), uint64(2**52 - 1), uint64(1023)
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))
+
+
+@intrinsic
+def _bits(context: Any, value: Any) -> Any:
+    return types.uint64(types.float64), lambda c, b, s, args: b.bitcast(args[0], ir.IntType(64))
+
+
+@intrinsic
+def _from_bits(context: Any, bits: Any) -> Any:
+    return types.float64(types.uint64), lambda c, b, s, args: b.bitcast(args[0], ir.DoubleType())
+
+
+@intrinsic
+def _polynomial(context: Any, coefficients: Any, at: Any) -> Any:
+    """Horner's rule, from the highest power down."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        step = builder.module.declare_intrinsic(
+            "llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3)
+        )
+        total = builder.extract_value(arguments[0], 0)
+        for k in range(1, coefficients.count):
+            total = builder.call(
+                step, [total, arguments[1], builder.extract_value(arguments[0], k)]
+            )
+        return total
+
+    return types.float64(coefficients, types.float64), build
+
+
+@inlined
+def _two_to(shifted: float) -> float:
+    return _from_bits((_bits(shifted) + _BIAS) << _FRACTION_BITS)
+
+
+@inlined
+def exp(a: float) -> float:
+    inside = -746.0 if a < -746.0 else 710.0 if a > 710.0 else a
+    k = (inside * (1 / (_LOG2 + _LOG2_REST)) + _ROUNDER) - _ROUNDER
+    near_one = _polynomial(_EXP_SERIES, inside - k * _LOG2 - k * _LOG2_REST)
+    half = 0.5 * k + _ROUNDER  # in two steps, since 2**k itself may be out of range
+    return near_one * _two_to(half) * _two_to(k - (half - _ROUNDER) + _ROUNDER)
+
+
+@inlined
+def log(a: float) -> float:
+    tiny = a < 1e-300
+    bits = _bits(a * 2.0**100 if tiny else a) + (_ONE - _ROOT_HALF)
+    k = _from_bits(bits >> _FRACTION_BITS | _TWO_TO_52) - (2.0**52 + (1123.0 if tiny else 1023.0))
+    f = _from_bits((bits & _FRACTION) + _ROOT_HALF) - 1
+    s = f / (2 + f)  # log(1 + f) is 2 atanh(s), and 2s is f - sf
+    value = k * _LOG2 + (f - (s * (f - s * s * _polynomial(_ATANH_SERIES, s * s)) - k * _LOG2_REST))
+    outside = -np.inf if a == 0 else a if a > 0 else np.nan
+    return value if (a > 0) & (a < np.inf) else outside
+
+
+@inlined
+def log1p(a: float) -> float:
+    rounded = 1 + a
+    lost = (a - (rounded - 1)) / rounded
+    return log(rounded) + (lost if lost == lost else 0.0)

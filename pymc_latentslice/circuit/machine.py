@@ -1,0 +1,251 @@
+"""The compiled loop that runs every tape.
+
+`code` starts with a header, then instructions of six integers, then tables of addresses. An
+instruction (op, n, out, a, b, c) writes `n` results to `memory[out:]`:
+
+- an elementary op reads its operands from `memory[a:]`, `memory[b:]` and `memory[c:]`;
+- a reduction reads `b` addresses for each result from the table `code[a:]`;
+- the rest are described where they are carried out.
+
+Addresses are unsigned, which spares numba its test for negative indices.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy import uint64
+
+from pymc_latentslice.circuit import exponentials
+from pymc_latentslice.circuit import operations as ops
+from pymc_latentslice.circuit.exponentials import inlined
+from pymc_latentslice.circuit.operations import elementary
+from pymc_latentslice.kernels.compiling import announcing, cached, lean
+from pymc_latentslice.kernels.routine import SIGNATURE, VERSION
+
+GATHER, FILL, MATVEC, SUM_OF_RUN = range(ops.READ_GIVEN + 1, ops.READ_GIVEN + 5)
+# The header: where the instructions that depend on x begin and end, and the number of results.
+MOVING_FROM, END, RESULTS, HEADER = range(4)
+WIDTH = 6
+# `memory[PREPARED_FOR]` is the version of `given` for which the other instructions last ran.
+PREPARED_FOR, FIRST_RESULT = range(2)
+_ONE, _TWO = uint64(1), uint64(2)
+
+
+@inlined
+def _at(m: np.ndarray, code: np.ndarray, place: Any) -> float:
+    return m[uint64(code[place])]
+
+
+@inlined
+def _sum(m: np.ndarray, code: np.ndarray, first: Any, count: Any) -> float:
+    even, odd = 0.0, _at(m, code, first + count - _ONE) if count & _ONE else 0.0
+    for pair in range(count >> _ONE):
+        even += _at(m, code, first + _TWO * pair)
+        odd += _at(m, code, first + _TWO * pair + _ONE)
+    return even + odd
+
+
+@lean
+def _sum_of_run(m: np.ndarray, first: Any, count: Any) -> float:
+    """Eight running sums, so that no addition waits for the one before."""
+    a = b = c = d = e = f = g = h = 0.0
+    for group in range(count >> uint64(3)):
+        v = m[first + (group << uint64(3)) :]
+        a, b, c, d = a + v[0], b + v[1], c + v[2], d + v[3]
+        e, f, g, h = e + v[4], f + v[5], g + v[6], h + v[7]
+    for k in range(count - (count & uint64(7)), count):
+        a += m[first + k]
+    return a + b + c + d + e + f + g + h
+
+
+@lean
+def _reduce(op: int, m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, count: Any) -> None:
+    if op == ops.SELECT:
+        limit = count - 1.0
+        for i in range(n):
+            index = _at(m, code, a + i * count)
+            inside = 0 <= index < limit
+            m[out + i] = _at(m, code, a + i * count + uint64(int(index) + 1)) if inside else np.nan
+        return
+    for i in range(n):
+        first = a + i * count
+        if op <= ops.TOTAL:
+            total = _sum(m, code, first, count)
+            if total != total and op == ops.TOTAL:
+                for k in range(first, first + count):
+                    total = -np.inf if _at(m, code, k) == -np.inf else total
+        elif op == ops.DOT:
+            total, half = 0.0, count >> _ONE
+            for k in range(first, first + half):
+                total += _at(m, code, k) * _at(m, code, k + half)
+        else:
+            total = _at(m, code, first)
+            for k in range(first + _ONE, first + count):
+                value = _at(m, code, k)
+                larger = value if (value > total) | (value != value) else total
+                total = larger if op == ops.MAX else total * value
+        m[out + i] = total
+
+
+@lean
+def _log_mass(
+    m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, count: Any, c: Any
+) -> None:
+    """Works in `m[c:]`, which has room for a number for each operand and for each result."""
+    tops = c + n * count
+    for i in range(n):
+        top = -np.inf
+        for k in range(i * count, (i + _ONE) * count):
+            m[c + k] = value = _at(m, code, a + k)
+            top = value if value > top else top
+        for k in range(i * count, (i + _ONE) * count):
+            gap = m[c + k] - top
+            m[c + k] = gap if gap > -50 else -50.0  # lost in rounding, as NaN then is too
+        m[tops + i] = top
+    _transcendental(ops.EXP, m, n * count, c, c)
+    for i in range(n):
+        total = 0.0
+        for k in range(i * count, (i + _ONE) * count):
+            total += m[c + k]
+        m[out + i] = total
+    _transcendental(ops.LOG, m, n, out, out)
+    for i in range(n):
+        m[out + i] += m[tops + i]
+
+
+@lean
+def _transcendental(op: int, m: np.ndarray, n: Any, out: Any, a: Any) -> None:
+    """EXP, SIGMOID, SOFTPLUS, LOG or LOG1P. Only EXP and LOG may write over their operands."""
+    if op <= ops.SOFTPLUS:
+        if op == ops.EXP:
+            for i in range(n if out != a else uint64(0)):
+                m[out + i] = m[a + i]
+        else:
+            for i in range(n):
+                m[out + i] = -m[a + i] if op == ops.SIGMOID else -abs(m[a + i])
+        for i in range(n):
+            m[out + i] = exponentials.exp(m[out + i])
+    if op == ops.SIGMOID:
+        for i in range(n):
+            m[out + i] = np.divide(1.0, 1 + m[out + i])
+    elif op == ops.LOG:
+        for i in range(n if out != a else uint64(0)):
+            m[out + i] = m[a + i]
+        for i in range(n):
+            m[out + i] = exponentials.log(m[out + i])
+    elif op == ops.LOG1P:
+        for i in range(n):
+            m[out + i] = exponentials.log1p(m[a + i])
+    elif op == ops.SOFTPLUS:
+        for i in range(n):
+            m[out + i] = exponentials.log1p(m[out + i]) + (m[a + i] if m[a + i] > 0 else 0.0)
+
+
+@lean
+def _side_by_side(op: int, m: np.ndarray, n: Any, out: Any, a: Any, b: Any, c: Any) -> None:
+    """The cheapest ops get loops of their own, which the processor runs several at a time."""
+    if op == ops.ADD:
+        for i in range(n):
+            m[out + i] = m[a + i] + m[b + i]
+    elif op == ops.SUB:
+        for i in range(n):
+            m[out + i] = m[a + i] - m[b + i]
+    elif op == ops.MUL:
+        for i in range(n):
+            m[out + i] = m[a + i] * m[b + i]
+    elif op == ops.DIV:
+        for i in range(n):
+            m[out + i] = np.divide(m[a + i], m[b + i])
+    elif op == ops.SWITCH:
+        for i in range(n):
+            chosen, otherwise = m[b + i], m[c + i]
+            m[out + i] = chosen if m[a + i] != 0 else otherwise
+    elif op <= ops.EQ and op != ops.COPY:
+        above, equal = 0.0 if op == ops.EQ else 1.0, 0.0 if op == ops.GT else 1.0
+        for i in range(n):
+            left, right = m[a + i], m[b + i]
+            m[out + i] = above if left > right else equal if left == right else 0.0
+    elif op == ops.MAXIMUM:
+        for i in range(n):
+            left, right = m[a + i], m[b + i]
+            m[out + i] = left if (left > right) | (left != left) else right
+    elif op == ops.SCALE:
+        for i in range(n):
+            product = m[a + i] * m[b + i]
+            m[out + i] = product if m[a + i] != 0 else 0.0
+    elif ops.EXP <= op <= ops.LOG1P:
+        _transcendental(op, m, n, out, a)
+    else:
+        for i in range(n):
+            m[out + i] = elementary(op, m[a + i], m[b + i], m[c + i])
+
+
+@lean
+def _execute(x: np.ndarray, given: np.ndarray, code: np.ndarray, m: np.ndarray, start: int) -> None:
+    for at in range(start, code[END], WIDTH):
+        here = uint64(at)
+        op, n, out = code[here], uint64(code[here + _ONE]), uint64(code[here + _TWO])
+        a, b = uint64(code[here + uint64(3)]), uint64(code[here + uint64(4)])
+        c = uint64(code[here + uint64(5)])
+        if op < ops.SUM:
+            if n == 1:
+                m[out] = elementary(op, m[a], m[b], m[c])
+            else:
+                _side_by_side(op, m, n, out, a, b, c)
+        elif op == ops.LOG_MASS:
+            _log_mass(m, code, n, out, a, b, c)
+        elif op < ops.CONSTANT:
+            _reduce(op, m, code, n, out, a, b)
+        elif op == SUM_OF_RUN:  # of `b` numbers from `memory[a]` on
+            m[out] = _sum_of_run(m, a, b)
+        elif op == GATHER:  # from the addresses `code[a:]`
+            for i in range(n):
+                m[out + i] = _at(m, code, a + i)
+        elif op == FILL:
+            value = m[a]
+            for i in range(n):
+                m[out + i] = value
+        elif op == MATVEC:  # the `b` columns at `memory[c:]`, weighted by the addresses `code[a:]`
+            for i in range(n):
+                m[out + i] = 0.0
+            for k in range(b):
+                weight, column = _at(m, code, a + k), c + k * n
+                for i in range(n):
+                    m[out + i] += weight * m[column + i]
+        else:
+            source = x if op == ops.READ_X else given
+            for i in range(n):
+                m[out + i] = source[a + i]
+
+
+@cached
+def run(arguments: tuple[np.ndarray, ...]) -> tuple[np.ndarray]:
+    x, given, code, memory = arguments
+    prepared = memory[PREPARED_FOR] == given[VERSION]
+    _execute(x, given, code, memory, code[MOVING_FROM] if prepared else HEADER)
+    memory[PREPARED_FOR] = given[VERSION]
+    return (memory[FIRST_RESULT : FIRST_RESULT + code[RESULTS]],)
+
+
+def compute(op: int, operands: np.ndarray) -> np.ndarray:
+    """The result of `op` for each row of numbers."""
+    n, arity = operands.shape
+    first = FIRST_RESULT + n
+    if op < ops.SUM:
+        columns = [first + n * min(k, arity - 1) for k in range(3)]
+        table: Any = ()
+    else:
+        columns = [HEADER + WIDTH, arity, first + operands.size]
+        table = first + np.arange(operands.size).reshape(arity, n).T.ravel()
+    header = [HEADER, HEADER + WIDTH, n, op, n, FIRST_RESULT, *columns]
+    code = np.concatenate([header, table]).astype(np.int64)
+    memory = np.concatenate([np.zeros(first), operands.T.ravel(), np.zeros(operands.size + n)])
+    return machine()((memory, memory, code, memory))[0]
+
+
+@functools.cache
+def machine() -> Any:
+    """`run`, compiled for the signature that kernels call."""
+    with announcing("the machine that evaluates densities"):
+        return run.compile(SIGNATURE)

@@ -1,0 +1,134 @@
+"""PyTensor's scalar ops, spelled in the operations of a circuit."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_latentslice.circuit import operations as ops
+from pymc_latentslice.circuit.circuit import Circuit, Nodes, Unsupported
+
+# By name, since some are missing from some versions of PyTensor.
+_DIRECT = {
+    "TrueDiv": ops.DIV,
+    "IntDiv": ops.FLOOR_DIV,
+    "RoundHalfToEven": ops.RINT,
+    "TabulatedGammaLn": ops.GAMMALN,
+    **{
+        name: getattr(ops, name.upper())
+        for name in """Sub Switch GT GE EQ Abs Exp Log Log1p Expm1 Sigmoid Softplus Log1mexp Sqrt
+        Pow GammaLn Floor Mod Sin Cos Tan ArcSin ArcCos ArcTan2 Tanh Sinh Cosh ArcSinh Erf Erfc
+        Erfcx Psi I0 GammaInc GammaIncC BetaInc""".split()  # noqa: SIM905
+    },
+}
+
+
+def _negated(f: Any, a: Nodes) -> Nodes:
+    return f(ops.SUB, 0.0, a)
+
+
+def _differ(f: Any, a: Any, b: Any) -> Nodes:
+    return f(ops.SUB, 1.0, f(ops.EQ, a, b))
+
+
+def _sign(f: Any, a: Nodes) -> Nodes:
+    return f(ops.SWITCH, f(ops.EQ, a, a), f(ops.SUB, f(ops.GT, a, 0.0), f(ops.GT, 0.0, a)), a)
+
+
+def _truncated(f: Any, a: Nodes) -> Nodes:
+    return f(ops.MUL, _sign(f, a), f(ops.FLOOR, f(ops.ABS, a)))
+
+
+def _minimum(f: Any, *parts: Nodes) -> Nodes:
+    return _negated(f, _chained(ops.MAXIMUM)(f, *(_negated(f, part) for part in parts)))
+
+
+def _chained(op: int) -> Callable[..., Nodes]:
+    return lambda f, *parts: functools.reduce(functools.partial(f, op), parts)
+
+
+# Each takes `Circuit.apply`, then the operands.
+_SPELLED: dict[str, Callable[..., Nodes]] = {
+    "Add": _chained(ops.ADD),
+    "Mul": _chained(ops.MUL),
+    **dict.fromkeys(["Maximum", "ScalarMaximum"], _chained(ops.MAXIMUM)),
+    **dict.fromkeys(["Minimum", "ScalarMinimum"], _minimum),
+    **dict.fromkeys(["Identity", "Cast"], lambda f, a: a),
+    "Second": lambda f, a, b: np.broadcast_arrays(a, b)[1],
+    "Neg": _negated,
+    "Sqr": lambda f, a: f(ops.MUL, a, a),
+    "Reciprocal": lambda f, a: f(ops.DIV, 1.0, a),
+    "LT": lambda f, a, b: f(ops.GT, b, a),
+    "LE": lambda f, a, b: f(ops.GE, b, a),
+    "NEQ": _differ,
+    "IsNan": lambda f, a: _differ(f, a, a),
+    "IsInf": lambda f, a: f(ops.EQ, f(ops.ABS, a), np.inf),
+    "Sign": _sign,
+    "Trunc": _truncated,
+    "Ceil": lambda f, a: _negated(f, f(ops.FLOOR, _negated(f, a))),
+    "Clip": lambda f, a, low, high: f(
+        ops.SWITCH, f(ops.GT, low, a), low, f(ops.SWITCH, f(ops.GT, a, high), high, a)
+    ),
+    "Log2": lambda f, a: f(ops.DIV, f(ops.LOG, a), float(np.log(2))),
+    "Log10": lambda f, a: f(ops.DIV, f(ops.LOG, a), float(np.log(10))),
+    "Exp2": lambda f, a: f(ops.POW, 2.0, a),
+    "ArcTan": lambda f, a: f(ops.ARCTAN2, a, 1.0),
+}
+# For operands that are 0 or 1.
+_LOGICAL: dict[str, Callable[..., Nodes]] = {
+    "AND": _chained(ops.MUL),
+    "OR": _chained(ops.MAXIMUM),
+    "XOR": _differ,
+    "Invert": lambda f, a: f(ops.SUB, 1.0, a),
+}
+
+
+def scalar_op(circuit: Circuit, op: Any, operands: Sequence[Nodes], dtype: str) -> Nodes:
+    name = type(op).__name__
+    if name in _LOGICAL and (dtype == "bool" or _are_bits(circuit, operands, name)):
+        return _LOGICAL[name](circuit.apply, *operands)
+    if name in _DIRECT:
+        return as_type(circuit, circuit.apply(_DIRECT[name], *operands), dtype)
+    if name in _SPELLED:
+        return as_type(circuit, _SPELLED[name](circuit.apply, *operands), dtype)
+    raise Unsupported(name)
+
+
+def cast(circuit: Circuit, nodes: Nodes, source: str, dtype: str) -> Nodes:
+    if source.startswith("float") and not dtype.startswith("float"):
+        to_bool = dtype == "bool"
+        nodes = _differ(circuit.apply, nodes, 0.0) if to_bool else _truncated(circuit.apply, nodes)
+    return as_type(circuit, nodes, dtype)
+
+
+def as_type(circuit: Circuit, nodes: Nodes, dtype: str) -> Nodes:
+    """Round or wrap around, as arithmetic in a narrow type does."""
+    f = circuit.apply
+    if dtype in ("float64", "int64", "uint64"):
+        return nodes
+    if dtype == "float32":
+        return f(ops.SINGLE, nodes)
+    if np.dtype(dtype).kind not in "biu":
+        raise Unsupported(dtype)
+    least, most = limits(dtype)
+    if _within(circuit, nodes, least, most):
+        return nodes
+    if dtype == "bool":
+        return _differ(f, nodes, 0.0)
+    return f(ops.ADD, f(ops.MOD, f(ops.SUB, nodes, least), most - least + 1), least)
+
+
+def limits(dtype: str) -> tuple[float, float]:
+    """Of a type of integers."""
+    return (
+        (0.0, 1.0) if dtype == "bool" else (float(np.iinfo(dtype).min), float(np.iinfo(dtype).max))
+    )
+
+
+def _are_bits(circuit: Circuit, operands: Sequence[Nodes], name: str) -> bool:
+    return name != "Invert" and all(_within(circuit, nodes, 0, 1) for nodes in operands)
+
+
+def _within(circuit: Circuit, nodes: Nodes, least: float, most: float) -> bool:
+    return bool(((circuit.low[nodes] >= least) & (circuit.high[nodes] <= most)).all())
