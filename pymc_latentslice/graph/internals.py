@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor import config
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Op, Variable, ancestors, clone_replace, rewrite_graph
@@ -21,6 +22,10 @@ def _present(*names: str) -> tuple[type, ...]:
 
 GATHERS = _present("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 SCATTERS = _present("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+SOLVERS = tuple(
+    type(solve(pt.matrix(), pt.vector()).owner.op.core_op)
+    for solve in (pt.linalg.solve, pt.linalg.solve_triangular)
+)
 # Ops that only package a graph. Others of their kind stay whole, for their stable implementations.
 PACKAGES = (OpFromGraph, Einsum)
 

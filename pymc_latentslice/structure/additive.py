@@ -50,11 +50,12 @@ class _Splitter:
         self.graph, self.facts, self.logp = graph, graph.facts, logp
         self.barriers: list[Variable] = []
         self.provisos: list[Variable] = []
-        self.worth_opening: set[Variable] = set()
+        self.worth_opening: dict[Variable, int] = {}  # with the most entries that each hides
         for node in toposort([logp]):
             hides_more = any(operand in self.worth_opening for operand in node.inputs)
             if self._is_linear(node) and (hides_more or self._merges(node)):
-                self.worth_opening.add(node.outputs[0])
+                hidden = (self.worth_opening.get(v, self.facts.size(v)) for v in node.inputs)
+                self.worth_opening[node.outputs[0]] = max(hidden)
 
     def run(self) -> Split:
         pieces, queue, steps = [], [_Summand(self.logp)], 0
@@ -133,9 +134,11 @@ class _Splitter:
         factor = pt.constant(1.0, dtype="float64") if weight is None else weight
         if isinstance(scalar_op, ps.Mul | ps.TrueDiv):
             inner = [v for v in operands if v in self.worth_opening]
-            if isinstance(scalar_op, ps.Mul) and len(inner) == 1:
-                others = [v for v in operands if v is not inner[0]]
-                yield self._unbroadcast(inner[0], summand, pt.mul(factor, *others), False)
+            most = max((self.worth_opening[v] for v in inner), default=0)
+            widest = [v for v in inner if self.worth_opening[v] == most]
+            if isinstance(scalar_op, ps.Mul) and len(widest) == 1:
+                others = [v for v in operands if v is not widest[0]]
+                yield self._unbroadcast(widest[0], summand, pt.mul(factor, *others), False)
             elif isinstance(scalar_op, ps.TrueDiv) and operands[0] in inner:
                 yield self._unbroadcast(operands[0], summand, factor / operands[1], False)
         elif isinstance(scalar_op, ps.Switch):

@@ -185,12 +185,24 @@ def _convolved(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
         yield Link(operand, sources[..., place[inside]], targets=targets)
 
 
+def _solved(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
+    """Each column of the solution reads the whole matrix, and its own column of the other side."""
+    matrix, side = node.inputs
+    columns = (side.ndim - 2,) if side.ndim > 1 else (0,)
+    yield Link(side, numbered(facts.dims(side), columns), columns)
+    whole = (matrix.ndim - 2, matrix.ndim - 1)
+    yield Link(matrix, numbered(facts.dims(matrix), whole), whole)
+
+
 def _batched(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
     if isinstance(node.op.core_op, Dot):
         yield from _product(node, out, facts)
         return
     if isinstance(node.op.core_op, Convolve1d):
         yield from _convolved(node, out, facts)
+        return
+    if isinstance(node.op.core_op, internals.SOLVERS) and node.op.core_op.b_ndim == 2:
+        yield from _solved(node, out, facts)
         return
     batch = node.op.batch_ndim(node)
     for operand in node.inputs:
@@ -255,6 +267,7 @@ RULES: list[tuple[tuple[type, ...], Callable[[Apply, Variable, Facts], Iterator[
     ((Dot,), _product),
     ((SparseDot, StructuredDot), _sparse_product),
     ((Convolve1d,), _convolved),
+    (internals.SOLVERS, _solved),
     ((Blockwise,), _batched),
     (internals.GATHERS, _gathered),
     (internals.SCATTERS, _scattered),
