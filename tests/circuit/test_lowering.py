@@ -8,7 +8,7 @@ import pytest
 from pymc_latentslice.circuit.circuit import ANY_REAL, BLOCK, GIVEN, MOVING, Circuit, Unsupported
 from pymc_latentslice.circuit.lowering import Lowering
 from pymc_latentslice.circuit.tape import Tape
-from pymc_latentslice.graph.facts import Facts
+from pymc_latentslice.graph.facts import Facts, rebuild
 from pymc_latentslice.kernels.routine import VERSION, evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -35,7 +35,7 @@ GRAPHS = {
     "gammas": lambda x, z: [pt.gammaln(z), pt.gammainc(2.0, abs(x)), pt.gammaincc(abs(x), 2.0)],
     "beta": lambda x, z: [pt.betainc(2.0, 3.0, pt.sigmoid(x))],
     "logic": lambda x, z: [(x > 0) & (z <= 0), (x < 0) | ~(z >= 1), (x > 0) ^ pt.neq(z, 1)],
-    "not numbers": lambda x, z: [pt.isnan(pt.log(x)), pt.isinf(x / z), 0 * pt.log(x) * z],
+    "not numbers": lambda x, z: [pt.isnan(pt.log(x)), pt.isinf(x / z), pt.log(x) * (z > 5)],
     "extremes": lambda x, z: [pt.minimum(x, z), pt.maximum(pt.sqrt(x), z), pt.clip(x, -1, z)],
     "casts": lambda x, z: [(3 * x).astype("int64"), z.astype("bool"), x.astype("float32")],
     "wrapping": lambda x, z: [z.astype("int8") * np.int8(100), z.astype("uint8")],
@@ -71,7 +71,8 @@ def lowered(graph, size, regular):
         x: circuit.read(MOVING, 0, (size,), -ANY_REAL, ANY_REAL),
         z: circuit.read(GIVEN, VERSION + 1, (size,), -3, 2),
     }
-    lower = Lowering(circuit, Facts(), leaves)
+    facts = Facts()
+    lower, outputs = Lowering(circuit, facts, leaves), rebuild(outputs, facts.fold_shape)
     tape = Tape(circuit, np.concatenate([np.ravel(lower(out)) for out in outputs]))
     return tape, pytensor.function([x, z], outputs, "FAST_COMPILE", on_unused_input="ignore")
 
@@ -107,8 +108,7 @@ def test_what_it_cannot_express_is_refused(graph):
 
 
 def test_rows_that_are_alike_share_their_work():
-    def graph(x, z):
-        return [pt.log1p(pt.exp(x[0] * counts(x))).sum()]
+    def cost(rows):
+        return lowered(lambda x, z: [pt.softplus(x[0] * COUNTS[:rows]).sum()], 3, True)[0].cost
 
-    few, many = (lowered(graph, size, True)[0].cost for size in (600, 6000))
-    assert many < 2 * few
+    assert cost(6000) < 2 * cost(600)

@@ -21,14 +21,14 @@ BACKENDS = pytest.mark.parametrize("options", [None, UNCOMPILED], ids=["tape", "
 def test_an_outlier_whose_density_underflows_in_both_components(options):
     values = np.r_[np.random.default_rng(0).normal(size=30), 400.0]
     with pm.Model():
-        y, sigma = pm.Data("y", values), pm.HalfNormal("sigma", 5)
+        y, sigma = pm.Data("y", values), pm.Uniform("sigma", 0.3, 3)
         inlier, outlier = (pm.logp(pm.Normal.dist(0, scale), y) for scale in (sigma, 10))
         pm.Potential("mixture", pt.log(pt.exp(inlier) + pt.exp(outlier - 7)))
         step = LatentSlice(rate=1, compile_kwargs=options)
-        draws = sample(step, 600, 50, initvals={"sigma": 1}).posterior.sigma
+        draws = sample(step, 600, 50).posterior.sigma
     grid = np.linspace(0.3, 3, 2000)
     parts = stats.norm.logpdf(values, 0, grid[:, None]), stats.norm.logpdf(values, 0, 10) - 7
-    assert_mean(draws, special.softmax(np.logaddexp(*parts).sum(1) - grid**2 / 50) @ grid)
+    assert_mean(draws, special.softmax(np.logaddexp(*parts).sum(1)) @ grid)
 
 
 @BACKENDS
