@@ -223,7 +223,8 @@ class Lowering:
         """Solving a triangular system."""
         f, op = self.circuit.apply, internals.core_op(node.op)
         matrix, side = self._small_matrix(node, True), self._of(node.inputs[1])
-        side, solved = side[..., None] if op.b_ndim == 1 else side, {}
+        side = side[..., None] if op.b_ndim == 1 else side
+        solved: dict[int, Nodes] = {}
         for i in range(matrix.shape[-1])[:: 1 if op.lower else -1]:
             row = side[..., i, :]
             for k, known in solved.items():

@@ -54,7 +54,8 @@ def _blocks(circuit: Circuit, last: Batch) -> list[_Block]:
     """The nodes that `last` needs, with the block of the results at the end."""
     heights = np.full(circuit.size, -1, np.int32)
     heights[last.span] = 0
-    blocks, alike = [], defaultdict(list)
+    blocks: list[_Block] = []
+    alike: dict[tuple[int, ...], list[tuple[Nodes, Nodes]]] = defaultdict(list)
     for batch in reversed(circuit.batches):
         height = heights[batch.span].max(initial=-1)
         if height < 0 or batch.op == ops.CONSTANT:
@@ -138,8 +139,8 @@ class _Writer:
             self._emit(stage, op, n, out, block.offset)
         elif op == ops.DOT and n >= FEW and self._is_dense(operands):
             matrix, vector = operands[:, : arity // 2].T.ravel(), operands[0, arity // 2 :]
-            columns = self._settled(matrix)
-            self._emit(stage, machine.MATVEC, n, out, self._table(vector), len(vector), columns)
+            start = self._settled(matrix)
+            self._emit(stage, machine.MATVEC, n, out, self._table(vector), len(vector), start)
         elif op == ops.SUM and n == 1 and self._is_run(operands[0]):
             self._emit(stage, machine.SUM_OF_RUN, 1, out, self.address[operands[0, 0]], arity)
         elif op >= ops.SUM:
@@ -150,7 +151,9 @@ class _Writer:
         elif op == ops.COPY:
             self._emit(stage, machine.GATHER, n, out, self._table(operands))
         else:
-            columns = [self._column(stage, *pair) for pair in zip(operands.T, self.scratch)]  # noqa: B905
+            columns = [
+                self._column(stage, *pair) for pair in zip(operands.T, self.scratch, strict=False)
+            ]
             self._emit(stage, op, n, out, *columns)
 
     def _is_dense(self, operands: Nodes) -> bool:

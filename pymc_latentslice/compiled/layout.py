@@ -86,12 +86,12 @@ class Layout:
         if of_data := groups.pop(frozenset(), None):
             self._hoist(of_data)
         # A tape sees for itself what the moved variables do not affect.
-        programs = None if compile_kwargs else self._tapes(outputs, list(self.slots))
-        if programs is None:
-            for group in groups.values():
-                self._hoist(group)
-            programs = [self.compile(output, compile_kwargs) for output in outputs]
-        self.programs: Sequence[Program] = programs
+        tapes = None if compile_kwargs else self._tapes(outputs, list(self.slots))
+        for group in () if tapes else groups.values():
+            self._hoist(group)
+        self.programs: Sequence[Program] = tapes or [
+            self.compile(output, compile_kwargs) for output in outputs
+        ]
 
     def compile(
         self,
