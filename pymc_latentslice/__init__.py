@@ -1,5 +1,6 @@
 """Latent slice samplers for PyMC: discrete unknowns, black-box likelihoods and separated modes."""
 
+from pymc_latentslice.cluster import sample_on
 from pymc_latentslice.steps.elliptical import EllipticalLatentSlice
 from pymc_latentslice.steps.latent_slice import LatentSlice
 from pymc_latentslice.steps.plotting import plot_evaluations
@@ -14,6 +15,7 @@ __all__ = [
     "latent_slice_transition",
     "plot_evaluations",
     "register",
+    "sample_on",
     "unregister",
     "walker_transition",
 ]

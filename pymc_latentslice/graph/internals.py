@@ -83,6 +83,12 @@ def core_op(op: Op) -> Any:
     return op.scalar_op if isinstance(op, Elemwise) else op
 
 
+def function_op_by_value(op: Op) -> tuple[Any, ...]:
+    """How to pickle the Op that `wrap_py` makes, with its function inside."""
+    private = op._FromFunctionOp__fn, op._FromFunctionOp__infer_shape
+    return type(op), (private[0], op.itypes, op.otypes, private[1])
+
+
 def has_dims(variable: Variable) -> bool:
     return hasattr(variable.type, "dims")
 

@@ -50,7 +50,6 @@ class EllipticalLatentSlice(RepeatedStep):
     """
 
     name = "elliptical_latent_slice"
-    label = "Ellipse"
 
     def __init__(
         self,

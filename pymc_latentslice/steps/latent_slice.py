@@ -50,7 +50,6 @@ class LatentSlice(Step):
     """
 
     name = "latent_slice"
-    label = "Slice"
 
     def __init__(
         self,

@@ -8,8 +8,9 @@ from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
-from rich.progress import TextColumn
+from rich.progress import ProgressColumn, Task
 from rich.table import Column
+from rich.text import Text
 
 COUNTS = ("evaluations", "failures", "nans", "transitions")
 
@@ -28,11 +29,21 @@ class FailingStats(dict[str, Any]):
         self.so_far = so_far
 
 
+class _WorkColumn(ProgressColumn):
+    """One narrow column for all these steps, since PyMC's own leave little of an 80-column line."""
+
+    def render(self, task: Task) -> Text:
+        evaluations, failures = (
+            sum(count for stat, count in task.fields.items() if stat.endswith(f"_{suffix}"))
+            for suffix in COUNTS[:2]
+        )
+        return Text(f"{evaluations}, {failures} failed" if failures else str(evaluations))
+
+
 class ProtocolStep(BlockedStep):
-    """Subclasses give a `name`, which prefixes their stats, and a `label` for the progress bar."""
+    """Subclasses give a `name`, which prefixes their stats."""
 
     name: ClassVar[str]
-    label: ClassVar[str]
     stat_names: ClassVar[list[str]]
     _state_class = State
 
@@ -59,12 +70,8 @@ class ProtocolStep(BlockedStep):
 
     @classmethod
     def _progressbar_config(cls, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
-        headers = dict(zip(cls.stat_names, ("evals", "fails"), strict=False))
-        columns = [
-            TextColumn(f"{{task.fields[{stat}]}}", table_column=Column(f"{cls.label} {h}", ratio=1))
-            for stat, h in headers.items()
-        ]
-        return columns, {stat: [0] * n_chains for stat in headers}
+        column = _WorkColumn(Column("Evals", no_wrap=True))  # PyMC merges equal headers
+        return [column], {stat: [0] * n_chains for stat in cls.stat_names[:2]}
 
     @classmethod
     def _make_progressbar_update_functions(cls) -> tuple[Any, ...]:

@@ -58,7 +58,6 @@ class WalkerDiscrete(RepeatedStep):
     """
 
     name = "walker_discrete"
-    label = "Walker"
     discrete = True
 
     def __init__(

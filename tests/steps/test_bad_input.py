@@ -1,5 +1,7 @@
 """Mistakes get an error that names the culprit. Hard densities never hang or pass in silence."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -201,6 +203,8 @@ def test_a_spike_is_reported_and_stays_on_the_progress_bar(kind, logged):
     assert not in_warm_up["failing"]
     assert at_the_end["failing"]
     assert at_the_end[step.stat_names[1]] == idata.sample_stats[step.stat_names[1]].sum() >= 20
+    (column,), _ = step._progressbar_config()
+    assert str(column.render(SimpleNamespace(fields=at_the_end))).endswith(f"{so_far[-1]} failed")
 
 
 def test_mass_lost_to_a_pole_is_reported(logged):

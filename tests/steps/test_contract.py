@@ -289,16 +289,14 @@ class TestState:
 
 @pytest.mark.parametrize("style", [True, "combined+stats"])
 def test_progress_bar_shows_the_work(model, steps, style, capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "240")
+    monkeypatch.setenv("COLUMNS", "80")
     if PYMC_5:  # which binds the stream when it is imported
         monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr)
     idata = sample([*vars(steps).values()], 20, 20, chains=1, model=model, progressbar=style)
     shown = "".join(capsys.readouterr())
-    for kind in KINDS:
-        assert f"{kind.label} evals" in shown
-        assert f"{kind.label} fails" in shown
-    last = [int(idata.sample_stats[kind.stat_names[0]][0, -1]) for kind in KINDS]
-    assert re.search(r"\s+".join(rf"{count}\s+0" for count in last), shown)
+    last = sum(int(idata.sample_stats[kind.stat_names[0]][0, -1]) for kind in KINDS)
+    assert re.search(r"Progress +Draws? +Evals +Speed +Elapsed +Remain", shown)
+    assert re.search(rf" {last} +[\d.]+ \S+ +\d:\d\d:\d\d ", shown)
 
 
 def test_importing_changes_no_defaults():
