@@ -38,7 +38,10 @@ GRAPHS = {
     "not numbers": lambda x, z: [pt.isnan(pt.log(x)), pt.isinf(x / z), pt.log(x) * (z > 5)],
     "extremes": lambda x, z: [pt.minimum(x, z), pt.maximum(pt.sqrt(x), z), pt.clip(x, -1, z)],
     "casts": lambda x, z: [(3 * x).astype("int64"), z.astype("bool"), x.astype("float32")],
-    "wrapping": lambda x, z: [z.astype("int8") * np.int8(100), z.astype("uint8")],
+    "wrapping": lambda x, z: [
+        z.astype("int8") * np.int8(100),
+        abs(z).astype("uint8") * np.uint8(99),
+    ],
     "reductions": lambda x, z: [x.sum(), x.max(), x.min(), x[:9].prod(), z.all(), (z > 1).any()],
     "axes": lambda x, z: [(m := x.reshape((3, -1))).sum(0), m.sum(1), m.max(0), m.T[::-2]],
     "running": lambda x, z: [x[:12].cumsum(), x[:12].reshape((3, 4)).cumprod(1)],

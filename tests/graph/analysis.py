@@ -65,6 +65,8 @@ class Interpreter:
             return [result]
         name, count, _ = getattr(internals.core_op(node.op), "nfunc_spec", None) or ("", 0, 0)
         if isinstance(node.op, Elemwise) and count == len(operands) and hasattr(np, name):
+            if node.outputs[0].dtype.startswith("float"):  # NumPy's log of an int8 is a float16
+                operands = [np.asarray(operand, float) for operand in operands]
             return [np.asarray(getattr(np, name)(*operands), node.outputs[0].dtype)]  # quicker
         return perform(node, operands)
 
