@@ -1,22 +1,14 @@
-"""One chain's view of a density: the flat arrays, and their exchange with PyMC's points."""
+"""A chain on a model's density, and the exchange of its flat arrays with PyMC's points."""
 
-import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph import Variable
 
 from pymc_latentslice.compiled.density import Density
-from pymc_latentslice.kernels.colours import SITE
-from pymc_latentslice.kernels.target import (
-    CURRENT,
-    INFINITIES,
-    NANS,
-    WIDE_NANS,
-    compiled_target,
-    log_densities,
-    new_records,
-)
+from pymc_latentslice.kernels.chain import Chain
+from pymc_latentslice.kernels.target import Target
 from pymc_latentslice.structure.colouring import one_at_a_time
 
 Point = Mapping[str, np.ndarray]
@@ -26,104 +18,96 @@ class Snapshot(NamedTuple):
     """What a `Conditional` has come to hold, apart from the data."""
 
     values: dict[str, np.ndarray]  # unrounded, even for float32 variables
-    seen: dict[str, bytes]
     evaluated: bool
     tally: np.ndarray
-    free: np.ndarray  # the first elements of the sites that have proved free to move
+    free: np.ndarray
     coloured: bool
 
 
-class Conditional:
-    """The density of the moved variables, given the data and the latest value of all others."""
+class _Unknown:
+    """A variable's place in the flat arrays, and its value as PyMC last had it."""
+
+    def __init__(self, leaf: Variable, view: np.ndarray) -> None:
+        self.leaf, self.name, self.view, self.dtype = leaf, leaf.name, view, np.dtype(leaf.dtype)
+        # The same memory twice: bytes are compared at once, and with no temporary array.
+        self.bytes = bytearray(view.size * self.dtype.itemsize)
+        self.seen = np.ndarray(view.shape, self.dtype, self.bytes)
+
+
+class Conditional(Chain):
+    """A chain of the moved variables, given the data and the latest value of all others."""
 
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
-        self.density, self.rng = density, rng
-        graph, self._workspace = density.graph, density.open()
-        space = self._workspace
-        self.x, self.given = space.x, space.given
-        self.tally, self.levels, self.witness = records = new_records(density.size)
-        routines = space.total, space.terms, space.screen, space.screened
-        self.target = compiled_target(*routines, rng, *records)
-        colours = density.structure.colours
-        self.colours = colours._replace(sites=np.array(colours.sites, SITE).view(np.recarray))
-
-        self._unknowns, self._moved = [], []
-        for leaf, view in space.views.items():
-            self._unknowns.append((leaf.name, view, leaf))
-            if leaf in graph.moved:
-                self._moved.append((leaf.name, view, np.dtype(leaf.dtype)))
-        self._seen = {name: b"" for name, _, _ in self._unknowns}
+        graph, space = density.graph, density.open()
+        self.density, self.workspace, self.given = density, space, space.given
+        self._unknowns = [_Unknown(leaf, view) for leaf, view in space.views.items()]
+        self._moved = [unknown for unknown in self._unknowns if unknown.leaf in graph.moved]
+        self._loaded = False
         cells = [shared.container.storage for shared in graph.data.values()]
         self._data = [(cell, cell[0]) for cell in cells]
-        self.shifts = len(self._unknowns) > len(self._moved)  # whether other steps change it
+
+        screen = space.screen if space.screened else None
+        single = any(unknown.dtype == np.float32 for unknown in self._moved)
+        super().__init__(
+            Target.of(space.total, space.terms, screen, density.size, rng),
+            space.x,
+            density.structure.colours,
+            spans={leaf.name: density.layout.slots[leaf].span for leaf in graph.moved},
+            cost=density.cost,
+            precision=float(np.finfo(np.float32 if single else np.float64).eps),
+            shifts=len(self._unknowns) > len(self._moved),
+        )
 
     def data_changed(self) -> bool:
         return bool(self._data) and any(cell[0] is not value for cell, value in self._data)
 
     def load(self, point: Point) -> None:
         """Copy in whatever differs from the last point seen."""
-        seen, changed = self._seen, []
-        for name, view, leaf in self._unknowns:
-            value = np.asarray(point[name])
-            if (raw := value.tobytes()) != seen[name]:
-                view[...], seen[name] = value, raw
-                changed.append(leaf)
+        changed = []
+        for unknown in self._unknowns:
+            value = np.asarray(point[unknown.name], unknown.dtype, order="C")
+            if unknown.bytes != value.data or not self._loaded:
+                unknown.view[...] = unknown.seen[...] = value
+                changed.append(unknown.leaf)
         if changed:
-            self.levels[CURRENT] = np.nan
-            self._workspace.refresh(changed)
+            self.refresh(changed)
+
+    def refresh(self, changed: list[Variable]) -> None:
+        """Drop whatever depends on these unknowns, which have new values."""
+        self.logp[0], self._loaded = np.nan, True
+        self.workspace.refresh(changed)
 
     def store(self, point: Point) -> dict[str, np.ndarray]:
         """A new point with the moved variables taken from `x`."""
         result = dict(point)
-        for name, view, dtype in self._moved:
-            result[name] = value = view.astype(dtype)
-            self._seen[name] = value.tobytes()
+        for unknown in self._moved:
+            result[unknown.name] = unknown.seen[...] = unknown.view.astype(unknown.dtype)
         return result
 
     def snapshot(self) -> Snapshot:
-        sites, starts, _ = self.colours
         return Snapshot(
-            values={name: view.copy() for name, view, _ in self._unknowns},
-            seen=dict(self._seen),
-            evaluated=not np.isnan(self.levels[CURRENT]),
+            values={unknown.name: unknown.view.copy() for unknown in self._unknowns},
+            evaluated=not np.isnan(self.logp[0]),
             tally=self.tally.copy(),
-            free=sites.start[sites.free],
-            coloured=len(starts) <= len(sites),
+            free=self.bench.free.copy(),
+            coloured=self.colour_count < len(self.colours.sites),
         )
 
     def restore(self, snapshot: Snapshot) -> bool:
         """Continue from `snapshot`, and return whether it is possible with the present data."""
-        if not snapshot.coloured and len(self.colours.starts) <= len(self.colours.sites):
+        if not snapshot.coloured and self.colour_count < len(self.colours.sites):
             self.uncolour()
-        self.colours.sites.free = np.isin(self.colours.sites.start, snapshot.free)
-        self.load(snapshot.values)
-        self._seen, self.tally[:] = dict(snapshot.seen), snapshot.tally
+        for unknown in self._unknowns:
+            unknown.view[...] = unknown.seen[...] = snapshot.values[unknown.name]
+        self.refresh([unknown.leaf for unknown in self._unknowns])
+        self.bench.free[:], self.tally[:] = snapshot.free, snapshot.tally
         possible = self.log_density() > -np.inf
         if not snapshot.evaluated:  # warm-up counts evaluations, so none may be saved
-            self.levels[CURRENT] = np.nan
+            self.logp[0] = np.nan
         return possible
 
     def uncolour(self) -> None:
         """Move one site at a time from now on, starting again from the next point loaded."""
-        self.colours = one_at_a_time(self.colours.sites).colours
-        self._seen = dict.fromkeys(self._seen, b"")
-
-    @contextlib.contextmanager
-    def exploring(self) -> Iterator[None]:
-        """Count NaN and +inf as a wide move does: probes go where sound densities overflow."""
-        before, witness = self.tally[[NANS, INFINITIES]], self.witness.copy()
-        yield
-        self.tally[WIDE_NANS] += (self.tally[[NANS, INFINITIES]] - before).sum()
-        self.tally[[NANS, INFINITIES]], self.witness[:] = before, witness
-
-    def log_densities(self, points: np.ndarray) -> np.ndarray:
-        return log_densities(self.target, np.ascontiguousarray(points))
-
-    def log_density(self) -> float:
-        """Evaluate afresh at `x`. NaN and +inf come out as -inf."""
-        logp = self.levels[CURRENT] = self.log_densities(self.x[None])[0]
-        return logp
-
-    def spans(self) -> dict[str, slice]:
-        """Where each moved variable lies in `x`."""
-        return {v.name: self.density.layout.slots[v].span for v in self.density.graph.moved}
+        free, self._loaded = self.bench.free, False
+        self.set_colours(one_at_a_time(self.colours.sites).colours)
+        self.bench.free[:] = free

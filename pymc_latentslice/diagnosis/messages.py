@@ -17,20 +17,20 @@ NEGLIGIBLE = 20.0  # a fall in the log density
 
 def names(chain: Conditional) -> str:
     graph = chain.density.graph
-    return ", ".join(f"'{graph.random_variable(name).name}'" for name in chain.spans())
+    return ", ".join(f"'{graph.random_variable(name).name}'" for name in chain.spans)
 
 
 def enter(chain: Conditional, point: Point) -> Callable[[], str] | None:
     """Load a chain's start. If it is impossible and stays so, return what writes the error."""
     for name, support in chain.density.supports.items():
         outside = (point[name] < support.least) | (point[name] > support.most)
-        if name not in chain.spans() and outside.any():
+        if name not in chain.spans and outside.any():
             message = f"'{name}' starts outside its support, {support}. Set its initval."
             return functools.partial(str, message)
     chain.load(point)
-    discrete = chain.density.supports.keys() >= chain.spans().keys()
+    discrete = chain.density.supports.keys() >= chain.spans.keys()
     if discrete:
-        for name, span in chain.spans().items():
+        for name, span in chain.spans.items():
             support = chain.density.supports[name]
             chain.x[span] = np.clip(chain.x[span], support.least.ravel(), support.most.ravel())
     if np.isfinite(chain.x).all() and chain.log_density() > -np.inf:
@@ -69,19 +69,20 @@ def refuse_infinity(chain: Conditional) -> None:
 
     That is so where a transform saturates, and far out, beyond where the density has died away.
     """
-    if not chain.density.supports.keys() & chain.spans().keys():
+    witness = chain.target.witness
+    if not chain.density.supports.keys() & chain.spans.keys():
         with chain.exploring():
-            path = chain.log_densities(np.linspace(chain.x, chain.witness, 40))
+            path = chain.log_densities(np.linspace(chain.x, witness, 40))
         if path[np.isfinite(path)].min(initial=np.inf) < path[0] - NEGLIGIBLE:
             return
     graph = chain.density.graph
-    for name, span in chain.spans().items():
+    for name, span in chain.spans.items():
         transform = graph.model.rvs_to_transforms.get(graph.random_variable(name))
-        if transform is not None and np.abs(chain.witness[span]).max(initial=0) > SATURATED:
+        if transform is not None and np.abs(witness[span]).max(initial=0) > SATURATED:
             return
     raise SamplingError(
-        f"While sampling {names(chain)}, {_culprits(chain, chain.witness)} at "
-        f"{np.array2string(chain.witness, threshold=10)}. A density of +inf cannot be sampled."
+        f"While sampling {names(chain)}, {_culprits(chain, witness)} at "
+        f"{np.array2string(witness, threshold=10)}. A density of +inf cannot be sampled."
     )
 
 

@@ -42,7 +42,7 @@ class _Search:
             self.structure = one_at_a_time(self.structure.colours.sites)
         sites, starts, _ = self.structure.colours
         self.colours = [sites[a:b].view(np.recarray) for a, b in itertools.pairwise(starts)]
-        supports = [chain.density.supports[name] for name in chain.spans()]
+        supports = [chain.density.supports[name] for name in chain.spans]
         self.least = np.concatenate([support.least.ravel() for support in supports])
         self.most = np.concatenate([support.most.ravel() for support in supports])
 
@@ -61,7 +61,7 @@ class _Search:
     def shift(self, offsets: list[int]) -> Iterator[bool]:
         """Move whole variables: a parameter check fails until all its elements pass."""
         origin, fewest = self.x.copy(), self.all_faults(self.x)
-        for offset, span in itertools.product(offsets, self.chain.spans().values()):
+        for offset, span in itertools.product(offsets, self.chain.spans.values()):
             trial = self.x.copy()
             trial[span] = np.clip(origin[span] + offset, self.least[span], self.most[span])
             if better := (faults := self.all_faults(trial)) < fewest:

@@ -17,18 +17,20 @@ def stuck_variables(chain: Conditional) -> list[str]:
     are the whole variable, or if two of them turn out to be able to move together.
     """
     sites, stuck = chain.colours.sites, []
-    running = np.r_[0, np.cumsum(chain.x)]
-    empty_row = (sites.kind == COUNTS) & (
-        running[sites.start + sites.length] == running[sites.start]
-    )
+    empty_row = (sites.kind == COUNTS) & (_sums(chain.x, sites) == 0)
     has_choice = (sites.most > sites.least) & ~empty_row
-    pinned = has_choice & ~sites.free
+    pinned = has_choice & (_sums(chain.bench.free, sites) == 0)
     tied = _tied_elements(chain, sites[pinned & (sites.kind == INTEGER)])
-    for name, span in chain.spans().items():
+    for name, span in chain.spans.items():
         mine = has_choice & (sites.start >= span.start) & (sites.start < span.stop)
         if (mine.any() and pinned[mine].all()) or tied[span].any():
             stuck.append(name)
     return stuck
+
+
+def _sums(values: np.ndarray, sites: np.recarray) -> np.ndarray:
+    running = np.r_[0, np.cumsum(values)]
+    return running[sites.start + sites.length] - running[sites.start]
 
 
 def _tied_elements(chain: Conditional, pinned: np.recarray) -> np.ndarray:

@@ -2,17 +2,9 @@
 
 import numpy as np
 
-from pymc_latentslice.kernels.compiling import cached, jitable
-from pymc_latentslice.kernels.target import (
-    CURRENT,
-    FAILURES,
-    MAX_SHRINKS,
-    Target,
-    copy_into,
-    current_log_density,
-    log_density,
-    slice_height,
-)
+from pymc_latentslice.kernels.compiling import allocating_kernel, jitable
+from pymc_latentslice.kernels.slices import MAX_SHRINKS, accept, collapsed, draw_slice
+from pymc_latentslice.kernels.target import FAILURES, State, Target, copy_into
 
 
 @jitable
@@ -26,27 +18,24 @@ def next_window(
 
 
 @jitable
-def box_transition(target: Target, y: np.ndarray, s: np.ndarray, rate: float) -> None:
-    """Update the point `y` and the widths `s` in place."""
-    rng = target.rng
-    height = slice_height(rng, current_log_density(target, y))
+def box_transition(target: Target, state: State, s: np.ndarray, rate: float) -> None:
+    """Update the point and the widths `s` in place."""
+    rng, y, candidate = target.rng, state.x, target.candidate
+    cut = draw_slice(target, state, 0.0)
     a, b, widths = next_window(rng, y, s, rate)
     copy_into(s, widths)
 
     for _ in range(MAX_SHRINKS):
-        candidate = a + (b - a) * rng.random(y.size)
-        if (candidate == y).all():
+        copy_into(candidate, a + (b - a) * rng.random(y.size))
+        if collapsed(target, state):
             break
-        logp = log_density(target, candidate)
-        if logp >= height:
-            copy_into(y, candidate)
-            target.levels[CURRENT] = logp
+        if accept(target, state, cut, 0.0):
             return
         a, b = np.where(candidate < y, candidate, a), np.where(candidate < y, b, candidate)
     target.tally[FAILURES] += 1
 
 
-@cached
-def box_draw(target: Target, y: np.ndarray, s: np.ndarray, rate: float, transitions: int) -> None:
+@allocating_kernel
+def box_draw(target: Target, state: State, s: np.ndarray, rate: float, transitions: int) -> None:
     for _ in range(transitions):
-        box_transition(target, y, s, rate)
+        box_transition(target, state, s, rate)

@@ -6,15 +6,18 @@ Numba looks only at the file of the function that it caches, and would miss a ch
 import ast
 import contextlib
 import functools
+import glob
 import hashlib
 import os
+import pickle
+import sys
 import uuid
 from pathlib import Path
 from typing import Any
 
 import numba
 import pytensor
-from numba.core import caching
+from numba.core import caching, serialize
 
 _ROOT = Path(__file__).parents[2]
 _PACKAGE = __name__.partition(".")[0]
@@ -56,19 +59,47 @@ class _BesidePyTensor(caching.UserWideCacheLocator):
         return os.path.join(pytensor.config.base_compiledir, _PACKAGE, subfolder)
 
 
-class _Files(caching.CompileResultCacheImpl):
+class _Locating(caching.CompileResultCacheImpl):
     _locator_classes = (*caching.CacheImpl._locator_classes, _BesidePyTensor)
 
-    def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        return super().get_filename_base(f"{fullname}-{numba.__version__}", abiflags)
+
+class _Files:
+    """One file for each signature, named by all that it depends on.
+
+    Numba's own index of files cannot be read once a type in it is renamed, and mixes up the
+    signatures that two processes save at once.
+    """
+
+    def __init__(self, folder: str, function: Any) -> None:
+        source, python = Path(function.__code__.co_filename), sys.implementation.cache_tag
+        self._folder, self._source = Path(folder), source_key(str(source))[:16]
+        self._name = f"{source.stem}.{function.__name__}-{python}-{numba.__version__}"
+
+    def _path(self, key: Any) -> Path:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return self._folder / f"{self._name}-{self._source}-{digest}.nbc"
+
+    def load(self, key: Any) -> Any:
+        try:
+            return pickle.loads(self._path(key).read_bytes())
+        except Exception:  # missing, cut short, or of a type that is gone: compile again
+            return None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        for old in self._folder.glob(f"{glob.escape(self._name)}-*.nbc"):
+            if self._source not in old.name:
+                old.unlink(missing_ok=True)
+        unfinished = self._folder / uuid.uuid4().hex
+        unfinished.write_bytes(serialize.dumps(compiled))
+        unfinished.replace(self._path(key))
 
 
 class _Cache(caching.FunctionCache):
-    _impl_class = _Files
+    _impl_class = _Locating
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = source_key(function.__code__.co_filename)
+        self._cache_file = _Files(self.cache_path, function)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # a full disk costs only the next wait

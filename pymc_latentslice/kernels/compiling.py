@@ -1,28 +1,45 @@
-"""How kernels are compiled and called."""
+"""How kernels are compiled."""
 
 import contextlib
 import functools
 import logging
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numba
-import numpy as np
-from numba.extending import register_jitable
+from numba.core.typing.templates import infer_global
 
 from pymc_latentslice.kernels.caching import keep_on_disk
 
 PATIENCE = 2.0  # seconds
 
-# These leave a function plain Python, which compiled code can call too. Counting references to
-# arrays would treble the cost of a loop over sites, so `lean` functions do not: they may
-# neither create an array nor look inside a `Target`.
-jitable = register_jitable(_nrt=True)
-lean = register_jitable(_nrt=False)
-vectorised = register_jitable(_nrt=False, fastmath={"reassoc", "contract"})
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-_entries: dict[Hashable, Callable[..., Any]] = {}
+
+def _compilable(on_disk: bool = False, **options: Any) -> Callable[[Function], Function]:
+    """A decorator that leaves a function plain Python, and lets compiled code call it too."""
+    usual = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+
+    def decorate(function: Any) -> Any:
+        if not numba.config.DISABLE_JIT:
+            function.compiled = numba.njit(**usual | {"fastmath": False} | options)(function)
+            infer_global(function, numba.types.Dispatcher(function.compiled))
+            if on_disk:
+                keep_on_disk(function.compiled)
+        return function
+
+    return decorate
+
+
+# Counting references to arrays would treble the cost of a loop over sites, so `lean` functions do
+# not. They may neither create an array nor call a function that returns one; `jitable` ones may.
+jitable = _compilable(_nrt=True)
+lean = _compilable(_nrt=False)
+vectorised = _compilable(_nrt=False, fastmath={"reassoc", "contract"})
+# The same for a function that is given to `bind`. Each is compiled and cached on its own.
+kernel = _compilable(on_disk=True, _nrt=False)
+allocating_kernel = _compilable(on_disk=True, _nrt=True)
 
 
 def cached(function: Any = None, **options: Any) -> Any:
@@ -50,20 +67,3 @@ def announcing(what: str) -> Iterator[None]:
     finally:
         timer.cancel()
         timer.join()  # no thread may be alive when PyMC forks
-
-
-def bind(kernel: Any, *arguments: Any) -> Callable[[], Any]:
-    """A function that runs `kernel(*arguments)`, with the types worked out only once."""
-    key: Hashable = kernel, _kind(arguments)
-    if key not in _entries:
-        _entries[key] = kernel.compile(tuple(map(numba.typeof, arguments)))
-    return functools.partial(_entries[key], *arguments)
-
-
-def _kind(value: Any) -> Any:
-    """All that `numba.typeof` depends on, a hundred times sooner."""
-    if isinstance(value, tuple):
-        return type(value), *map(_kind, value)
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.f_contiguous
-    return type(value)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
+from numba.extending import typeof_impl
 
 from pymc_latentslice.kernels.compiling import jitable
 
@@ -24,6 +25,7 @@ class Routine(NamedTuple):
 
 
 ROUTINE = types.NamedTuple([types.FunctionType(SIGNATURE), _REALS, _INTEGERS, _REALS], Routine)
+typeof_impl.register(Routine, lambda routine, context: ROUTINE)  # whatever its function
 
 
 @jitable

@@ -5,113 +5,104 @@ import numpy as np
 from pymc_latentslice.kernels.colours import (
     COUNTS,
     ONE_HOT,
+    Bench,
     Colour,
-    Colours,
     Site,
+    Trial,
     begin,
     finish,
     put,
     score,
     shrink_together,
 )
-from pymc_latentslice.kernels.compiling import cached, jitable, lean
-from pymc_latentslice.kernels.line import arm, follow
-from pymc_latentslice.kernels.target import Target
+from pymc_latentslice.kernels.compiling import kernel, lean
+from pymc_latentslice.kernels.slices import arm, follow
+from pymc_latentslice.kernels.target import EVERYWHERE, State, Target
 
 MAX_WINDOW = 1_000_000  # the most values worth enumerating
 WIDE_SHARE = 1 / 8
 
 
-@jitable
-def enumerate_together(target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray) -> None:
-    """Draw each active site from the target restricted to its window."""
-    rng = target.rng
-    begin(target, x, colour, terms)
-    widest = 0.0
-    for site in colour:
-        site.level, site.mass, site.candidate = site.logp, 1.0, site.value
-        widest = max(widest, site.upper - site.lower)
-
-    for _ in range(int(widest) - 1):
-        for site in colour:
-            if site.active:
-                site.candidate += 1
-                if site.candidate == site.upper:
-                    site.candidate = site.lower
-                site.active = site.candidate != site.origin
-                put(x, site, site.candidate)
-        score(target, x, colour, terms)
-        for site in colour:
-            if site.active and site.score > -np.inf:
-                site.free = True
+@lean
+def enumerate_together(target: Target, state: State, bench: Bench, colour: Colour) -> None:
+    """Draw each site from the target restricted to its trial's window."""
+    rng, x, kind, count = target.rng, state.x, colour[0].kind, len(colour)
+    trials, waiting, scores, free = bench.trials, bench.waiting, bench.scores, bench.free
+    begin(target, state, bench, colour)
+    taken = scores[0]
+    for turn in range(MAX_WINDOW + 1):
+        tried, count = count, 0
+        for j in range(tried):
+            i, logp = waiting[j], scores[j]
+            trial = trials[i]
+            if turn == 0:
+                trial.level, trial.mass, trial.candidate = logp, 1.0, trial.value
+            elif logp > -np.inf:
+                free[trial.element] = True
                 # Taking each candidate with its share of the mass so far is an exact draw.
-                weight = np.exp(-abs(site.score - site.level))
-                if site.score > site.level:
-                    site.level, site.mass, weight = site.score, site.mass * weight, 1.0
-                site.mass += weight
-                if rng.random() * site.mass < weight:
-                    site.value, site.logp = site.candidate, site.score
-    finish(target, x, colour)
+                weight = np.exp(-abs(logp - trial.level))
+                if logp > trial.level:
+                    trial.level, trial.mass, weight = logp, trial.mass * weight, 1.0
+                trial.mass += weight
+                if rng.random() * trial.mass < weight:
+                    trial.value, taken = trial.candidate, logp
+
+            trial.candidate += 1
+            if trial.candidate >= trial.upper:
+                trial.candidate = trial.lower
+            done = turn + 1 >= trial.upper - trial.lower
+            put(x, kind, colour[i], trial, trial.value if done else trial.candidate)
+            if not done:
+                waiting[count], count = i, count + 1
+        if count == 0:
+            break
+        score(target, x, bench, colour, count, EVERYWHERE)
+    finish(state, bench, colour, count, taken)
 
 
 @lean
-def select(rng: np.random.Generator, x: np.ndarray, site: Site, turn: int) -> None:
+def select(rng: np.random.Generator, x: np.ndarray, site: Site, trial: Trial, turn: int) -> None:
     """Choose what moves in `site`, and open its window to every value that it could take."""
-    site.element = site.start + turn % site.length
-    site.value, site.lower, site.upper = x[site.element], site.least, site.most + 1
+    trial.element, trial.lower, trial.upper = site.start, site.least, site.most + 1
+    value = x[site.start]
     if site.kind == ONE_HOT:
-        site.value = np.argmax(x[site.start : site.start + site.length])
+        value = 0.0
+        for place in range(site.length):
+            if x[site.start + place]:
+                value = place
     elif site.kind == COUNTS:
         skip = 1 + int(rng.random() * (site.length - 1))
-        site.partner = site.start + (turn + skip) % site.length
-        site.upper = x[site.element] + x[site.partner] + 1
-    site.active = True
+        trial.element = site.start + turn % site.length
+        trial.partner = site.start + (turn + skip) % site.length
+        value = x[trial.element]
+        trial.upper = value + x[trial.partner] + 1
+    trial.origin = trial.value = value
 
 
 @lean
-def narrow(site: Site, below: float, above: float) -> None:
-    site.lower = max(site.lower, site.value - below)
-    site.upper = min(site.upper, site.value + above + 1)
+def narrow(trial: Trial, below: float, above: float) -> None:
+    trial.lower = max(trial.lower, trial.value - below)
+    trial.upper = min(trial.upper, trial.value + above + 1)
 
 
-@jitable
-def walker_transition(
-    target: Target, x: np.ndarray, colour: Colour, terms: np.ndarray, k: int
-) -> None:
-    """Equation 2 as a Gibbs step: draw l from x..x+k-1, then the value from l-k+1..l."""
-    rng = target.rng
-    for site in colour:
-        ahead = np.floor(k * rng.random())
-        narrow(site, k - 1 - ahead, ahead)
-    enumerate_together(target, x, colour, terms)
+@lean
+def walker_window(rng: np.random.Generator, trial: Trial, k: int) -> None:
+    """Equation 2 as a Gibbs step: draw l from x..x+k-1. The value then comes from l-k+1..l."""
+    ahead = np.floor(k * rng.random())
+    narrow(trial, k - 1 - ahead, ahead)
 
 
-@jitable
-def sliced_transition(
-    target: Target,
-    x: np.ndarray,
-    colour: Colour,
-    terms: np.ndarray,
-    scales: np.ndarray,
-    stretch: float,
-    gain: float,
-) -> None:
-    """A latent slice transition on the integers, at a cost logarithmic in the window's width."""
-    rng = target.rng
-    for site in colour:
-        # Geometric arms make a window equally likely from each of its values.
-        scale = stretch * (scales[site.element] + 0.25)
-        narrow(site, np.floor(arm(rng, scale)), np.floor(arm(rng, scale)))
-    shrink_together(target, x, colour, terms)
-    for site in colour:
-        scales[site.element] = follow(scales[site.element], site.value - site.origin, gain)
+@lean
+def slice_window(rng: np.random.Generator, trial: Trial, scale: float) -> None:
+    """Geometric arms make a window equally likely from each of its values."""
+    narrow(trial, np.floor(arm(rng, scale)), np.floor(arm(rng, scale)))
 
 
-@cached
+@kernel
 def integer_draw(
     target: Target,
-    x: np.ndarray,
-    colours: Colours,
+    state: State,
+    bench: Bench,
     k: int,
     scales: np.ndarray,
     reach: float,
@@ -120,24 +111,30 @@ def integer_draw(
 ) -> None:
     """Sweep over all sites: with the published kernel if `k` is positive, otherwise tuned.
 
-    A tuned sweep now and then stretches its windows, by a factor of up to `reach`.
+    A tuned sweep slices a large support, at a cost logarithmic in the window's width. Now and
+    then it stretches its windows, by a factor of up to `reach`.
     """
-    rng = target.rng
+    rng, x, trials = target.rng, state.x, bench.trials
     for _ in range(sweeps):
-        for c in range(len(colours.starts) - 1):
-            colour = colours.sites[colours.starts[c] : colours.starts[c + 1]]
-            turns = 1
+        for c in range(len(bench.starts) - 1):
+            colour = bench.sites[bench.starts[c] : bench.starts[c + 1]]
+            sliced, turns = k == 0 and not colour[0].enumerated, 1
             if colour[0].kind == COUNTS:
                 for site in colour:
-                    turns = max(turns, site.length)
+                    turns = site.length if site.length > turns else turns
             for turn in range(turns):
-                for site in colour:
-                    select(rng, x, site, turn)
-                if k:
-                    walker_transition(target, x, colour, colours.terms, k)
-                elif colour[0].enumerated:
-                    enumerate_together(target, x, colour, colours.terms)
-                else:
-                    wide = rng.random() < WIDE_SHARE
-                    stretch = reach ** rng.random() if wide else 1.0
-                    sliced_transition(target, x, colour, colours.terms, scales, stretch, gain)
+                stretch = reach ** rng.random() if sliced and rng.random() < WIDE_SHARE else 1.0
+                for i in range(len(colour)):
+                    trial = trials[i]
+                    select(rng, x, colour[i], trial, turn)
+                    if k:
+                        walker_window(rng, trial, k)
+                    elif sliced:
+                        slice_window(rng, trial, stretch * (scales[trial.element] + 0.25))
+                if not sliced:
+                    enumerate_together(target, state, bench, colour)
+                    continue
+                shrink_together(target, state, bench, colour)
+                for trial in trials[: len(colour) if gain else 0]:
+                    jump = trial.value - trial.origin
+                    scales[trial.element] = follow(scales[trial.element], jump, gain)

@@ -34,18 +34,17 @@ def _is_ideal(method: Any, variable: Variable) -> bool:
     return method._competence(variable, False) == [Competence.IDEAL]
 
 
-def value_variables(step: str, variables: Any, model: pm.Model, discrete: bool) -> list[Variable]:
+def value_variables(
+    step: str, variables: Any, model: pm.Model, discrete: bool | None
+) -> list[Variable]:
     """The value variables of `variables`, or by default all unclaimed ones of the right kind."""
-    kind, other_kind, other_step = (
-        ("discrete", "continuous", "LatentSlice")
-        if discrete
-        else ("continuous", "discrete", "WalkerDiscrete")
-    )
+    kind = {True: "discrete ", False: "continuous ", None: ""}[discrete]
+    other, advice = ("continuous", "LatentSlice") if discrete else ("discrete", "WalkerDiscrete")
     if variables is None:
         variables = [
             value
             for value in model.value_vars
-            if is_discrete(value) == discrete and not claimant(model.values_to_rvs[value])
+            if discrete in (None, is_discrete(value)) and not claimant(model.values_to_rvs[value])
         ]
     values: dict[Variable, None] = {}
     for variable in as_list(variables):
@@ -64,14 +63,13 @@ def value_variables(step: str, variables: Any, model: pm.Model, discrete: bool) 
                 f"{step} cannot sample '{name}', which belongs to {owner.__name__}. "
                 "Leave it out, and PyMC gives it to that step."
             )
-        if is_discrete(value) != discrete:
+        if discrete not in (None, is_discrete(value)):
             raise ValueError(
-                f"{step} samples {kind} variables, but '{name}' is {other_kind}. "
-                f"Use {other_step} for it."
+                f"{step} samples {kind}variables, but '{name}' is {other}. Use {advice} for it."
             )
         values[value] = None
     if not values:
-        raise ValueError(f"{step} has no {kind} free variables to sample.")
+        raise ValueError(f"{step} has no {kind}free variables to sample.")
     return list(values)
 
 

@@ -1,6 +1,7 @@
 """The step for variables with a Gaussian prior."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,41 @@ from pymc_latentslice.compiled.density import Density
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.graph.gaussian import gaussian_prior
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.compiling import bind
-from pymc_latentslice.kernels.ellipse import Gaussian, prior_draw
+from pymc_latentslice.kernels.binding import Bound, bind
+from pymc_latentslice.kernels.gaussian import BrokenPriorError, Gaussian, prior_draw
 from pymc_latentslice.steps.arguments import as_list, positive_number
-from pymc_latentslice.steps.repeated import RepeatedStep
+from pymc_latentslice.steps.base import Step
 from pymc_latentslice.tuning.budget import Budget
+from pymc_latentslice.tuning.plan import Plan, Tuner
+from pymc_latentslice.tuning.repeats import Repeats
 
 
-class EllipticalLatentSlice(RepeatedStep):
+class _GaussianChain(Conditional):
+    """Its density is the likelihood. The prior is read from where the workspace keeps it fresh."""
+
+    def __init__(
+        self, density: Density, rng: np.random.Generator, means: slice, factors: slice, runs: Any
+    ) -> None:
+        super().__init__(density, rng)
+        self.prior = Gaussian(self.given[means], self.given[factors], runs)
+
+
+@dataclass(frozen=True, eq=False)
+class _Ellipses(Plan):
+    width: np.ndarray
+    rate: float
+
+    def bind(self, chain: Any) -> Bound:
+        settings = self.width, self.rate, self.gain, self.transitions
+        return bind(prior_draw, chain.target, chain.state, chain.prior, *settings)
+
+    def budget(self, chain: Any) -> Budget:
+        # A draw from the prior serves about four evaluations.
+        prior_cost = (10 * chain.x.size + 0.1 * (chain.prior.runs**2).sum()) / 4
+        return Budget.of(chain.cost + prior_cost, chain.x.size, 1, chain.shifts)
+
+
+class EllipticalLatentSlice(Step):
     """Elliptical slice sampling with a latent slice on the angle (the paper's section 4.3).
 
     The ellipses follow the variables' own Gaussian prior, however ill-conditioned, and its
@@ -64,7 +92,6 @@ class EllipticalLatentSlice(RepeatedStep):
         blocked: bool = True,
     ) -> None:
         self._rate = 0.0 if rate is None else positive_number("rate", rate)
-        self._published = rate is not None
         super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs)
 
     @classmethod
@@ -87,26 +114,21 @@ class EllipticalLatentSlice(RepeatedStep):
         self._runs = np.concatenate(runs)
         return density
 
-    def _begin(self, chain: Conditional) -> dict[str, Any]:
-        width = chain.rng.gamma(2, 1 / self._rate) if self._published else 1.0
-        return {"repeats": self._new_repeats(), "width": np.array([width])}
+    def _new_chain(self, rng: np.random.Generator) -> Conditional:
+        return _GaussianChain(self._density, rng, self._means, self._factors, self._runs)
 
-    def _bind(self, chain: Conditional) -> tuple[Callable[[], None], int]:
-        given, transitions = chain.given, self._learned["repeats"].transitions
-        prior = Gaussian(given[self._means], given[self._factors], self._runs)
-        settings = self._learned["width"], self._rate, self._gain(), transitions
-        kernel = bind(prior_draw, chain.target, chain.x, prior, *settings)
+    def _new_tuner(self, chain: Conditional) -> Tuner:
+        width = chain.rng.gamma(2, 1 / self._rate, 1) if self._rate else np.ones(1)
+        plan = _Ellipses(width, self._rate, transitions=self._transitions or 1)
+        if self._rate:
+            return Tuner(plan)
+        return Repeats(plan, fixed=self._transitions is not None, discrete=False)
 
-        def draw() -> None:
-            if not kernel():
-                raise SamplingError(messages.broken_prior(chain))
-
-        return draw, transitions
-
-    def _budget(self, chain: Conditional) -> Budget:
-        # A draw from the prior serves about four evaluations.
-        prior_cost = (10 * chain.x.size + 0.1 * (self._runs**2).sum()) / 4
-        return Budget.of(chain.density.cost + prior_cost, chain.x.size, 1, chain.shifts)
+    def _draw(self, chain: Conditional) -> int:
+        try:
+            return super()._draw(chain)
+        except BrokenPriorError:
+            raise SamplingError(messages.broken_prior(chain)) from None
 
     def _kernel_name(self, sites: np.recarray) -> str:
-        return f"published ellipse, rate {self._rate:g}" if self._published else "tuned ellipse"
+        return f"published ellipse, rate {self._rate:g}" if self._rate else "tuned ellipse"

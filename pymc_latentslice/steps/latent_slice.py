@@ -1,6 +1,7 @@
 """The step for continuous variables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,25 @@ from pymc_latentslice.compiled.conditional import Conditional, Point
 from pymc_latentslice.compiled.density import Density
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.box import box_draw
-from pymc_latentslice.kernels.compiling import bind
-from pymc_latentslice.kernels.mixture import mixed_draw
-from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.kernels.chain import Chain
+from pymc_latentslice.moves import MOVES
 from pymc_latentslice.steps.arguments import is_discrete, positive_number
 from pymc_latentslice.steps.base import Step
-from pymc_latentslice.tuning.plan import Chain
+from pymc_latentslice.tuning.plan import Plan, Tuner
 from pymc_latentslice.tuning.warmup import Warmup
 
 ENORMOUS = 1e25
+
+
+@dataclass(frozen=True, eq=False)
+class _Box(Plan):
+    widths: np.ndarray
+    rate: float
+
+    def bind(self, chain: Chain) -> Bound:
+        return bind(box_draw, chain.target, chain.state, self.widths, self.rate, self.transitions)
 
 
 class LatentSlice(Step):
@@ -72,60 +82,14 @@ class LatentSlice(Step):
             return Competence.INCOMPATIBLE
         return Competence.COMPATIBLE if has_grad else Competence.PREFERRED
 
-    def _settle(self, chain: Conditional) -> None:
-        if self._rate is None and self._learned["warmup"].count:
-            with chain.exploring():
-                self._learned["warmup"].finish(self._for_warmup(chain))
-
     def _compile(self, graph: ModelGraph) -> Density:
         return Density(graph, graph.terms(), self._compile_kwargs, structured=self._rate is None)
 
-    def _begin(self, chain: Conditional) -> dict[str, Any]:
+    def _new_tuner(self, chain: Conditional) -> Tuner:
         if self._rate is None:
-            return {"warmup": Warmup.untuned(chain.x.size, self._transitions)}
-        return {"widths": chain.rng.gamma(2, 1 / self._rate, chain.x.size)}
-
-    def _bind(self, chain: Conditional) -> tuple[Callable[[], None], int]:
-        if self._rate is None:
-            plan = self._learned["warmup"].plan
-            plan = plan if self.tune else plan._replace(gain=0.0)
-            return bind(mixed_draw, chain.target, chain.x, chain.colours, *plan), plan.transitions
-        widths, transitions = self._learned["widths"], self._transitions or 1
-        return bind(box_draw, chain.target, chain.x, widths, self._rate, transitions), transitions
-
-    def _warm_up(self, chain: Conditional) -> None:
-        if self._rate is not None:
-            self._draw(chain)
-            return
-        warmup = self._learned["warmup"]
-        if warmup.count == 0:
-            with chain.exploring():
-                warmup.begin(self._for_warmup(chain))
-            self._kernel = None
-        elif not warmup.plan.gain:
-            warmup.resume()
-            self._kernel = None
-        self._made = 0
-        if not warmup.resting:
-            self._draw(chain)
-        if warmup.observe(chain.x):
-            with chain.exploring():
-                warmup.replan(self._for_warmup(chain))
-            self._kernel = None
-        warmup.spent += int(chain.tally[EVALUATIONS])
-
-    def _for_warmup(self, chain: Conditional) -> Chain:
-        single = any(value.dtype == "float32" for value in self.vars)
-        return Chain(
-            x=chain.x,
-            log_densities=chain.log_densities,
-            draw=lambda plan: bind(mixed_draw, chain.target, chain.x, chain.colours, *plan)(),
-            variables=list(chain.spans().values()),
-            colours=len(chain.colours.starts) - 1,
-            cost=chain.density.cost,
-            precision=float(np.finfo(np.float32 if single else np.float64).eps),
-            shifts=chain.shifts,
-        )
+            return Warmup.untuned(chain, MOVES, self._transitions)
+        widths = chain.rng.gamma(2, 1 / self._rate, chain.x.size)
+        return Tuner(_Box(widths, self._rate, transitions=self._transitions or 1))
 
     def _review(self, chain: Conditional) -> str | None:
         return messages.improper(chain) if np.abs(chain.x).max(initial=0) > ENORMOUS else ""

@@ -18,7 +18,7 @@ COUNTS = ("evaluations", "failures", "nans", "transitions")
 @dataclass_state
 class State(StepMethodState):
     tune: bool
-    _memory: Any
+    _run: Any
 
 
 class FailingStats(dict[str, Any]):

@@ -15,9 +15,9 @@ from pymc_latentslice.kernels.target import (
     FAILURES,
     INFINITIES,
     NANS,
+    State,
     Target,
     current_log_density,
-    python_target,
 )
 from pymc_latentslice.steps.arguments import positive_number, whole_number
 
@@ -58,14 +58,16 @@ def walker_transition(
         raise ValueError(f"x={x} is outside the support, {least}..{most}.")
     if min(k, most - least) > walker.MAX_WINDOW:
         raise ValueError(f"k={k} would enumerate over {walker.MAX_WINDOW:,} values.")
-    state = np.array([float(x)])
+    state = State.at(np.array([float(x)]))
     target = _start(lambda value: logp(int(value[0])), state, "x", rng)
-    site = SimpleNamespace(kind=INTEGER, start=0, length=1, least=least, most=most)
-    colour: Any = [site]
-    walker.select(target.rng, state, site, 0)
-    walker.walker_transition(target, state, colour, np.empty(0), k)
+    # Interpreted, these are much quicker than records.
+    colour: Any = [SimpleNamespace(kind=INTEGER, start=0, least=least, most=most)]
+    bench: Any = SimpleNamespace(trials=[SimpleNamespace()], waiting=[0], scores=[0], free=[False])
+    walker.select(target.rng, state.x, colour[0], bench.trials[0], 0)
+    walker.walker_window(target.rng, bench.trials[0], k)
+    walker.enumerate_together(target, state, bench, colour)
     _report(target)
-    return int(state[0])
+    return int(state.x[0])
 
 
 def latent_slice_transition(
@@ -97,8 +99,8 @@ def latent_slice_transition(
         The new value and widths. The arguments are left unchanged.
     """
     rate, shape = positive_number("rate", rate), np.shape(y)
-    state = np.array(y, dtype=float).ravel()
-    if not np.isfinite(state).all():
+    state = State.at(np.array(y, dtype=float).ravel())
+    if not np.isfinite(state.x).all():
         raise ValueError(f"y must be finite, but got {y!r}.")
     if s is not None and np.shape(s) not in ((), shape):
         raise ValueError(f"s must be a number or have y's shape, {shape}, but has {np.shape(s)}.")
@@ -110,13 +112,13 @@ def latent_slice_transition(
         raise ValueError(f"s must be positive and finite, but got {s!r}.")
     box.box_transition(target, state, widths, rate)
     _report(target)
-    return state.reshape(shape)[()], widths.reshape(shape)[()]
+    return state.x.reshape(shape)[()], widths.reshape(shape)[()]
 
 
-def _start(logp: Callable[[np.ndarray], float], state: np.ndarray, name: str, rng: Any) -> Target:
-    target = python_target(logp, state.size, np.random.default_rng(rng))
+def _start(logp: Callable[[np.ndarray], float], state: State, name: str, rng: Any) -> Target:
+    target = Target.interpreted(logp, state.x.size, np.random.default_rng(rng))
     if current_log_density(target, state) == -np.inf:
-        raise ValueError(f"The log density is not finite at the current value, {name}={state}.")
+        raise ValueError(f"The log density is not finite at the current value, {name}={state.x}.")
     return target
 
 

@@ -1,7 +1,7 @@
 """The step for integers and categories."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,24 +14,20 @@ from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import fallback, sites_of
 from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS
-from pymc_latentslice.kernels.compiling import bind
-from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
+from pymc_latentslice.kernels.walker import MAX_WINDOW
 from pymc_latentslice.steps.arguments import claimant, is_discrete, whole_number
-from pymc_latentslice.steps.repeated import RepeatedStep
+from pymc_latentslice.steps.base import Step
 from pymc_latentslice.structure.rules import TOO_LARGE
+from pymc_latentslice.tuning.plan import Tuner
+from pymc_latentslice.tuning.repeats import Repeats
+from pymc_latentslice.tuning.sweeps import Sweeps
 
 MANY_SITES = 1000
-REACH, UNTUNED_REACH = 300.0, 1e6
 DRAWS_BEFORE_REVIEW = 50
 
 
-def _categories(support: Support) -> float:
-    return support.outermost().most + 1 if support.rows is None else support.rows.max(initial=1)
-
-
-class WalkerDiscrete(RepeatedStep):
+class WalkerDiscrete(Step):
     """Walker's sampler for integer and categorical variables, with no proposal to choose.
 
     Elements that the model's graph proves conditionally independent move at once. By default a
@@ -73,7 +69,6 @@ class WalkerDiscrete(RepeatedStep):
         blocked: bool = True,
     ) -> None:
         self._k = 0 if k is None else whole_number("k", k, 2)
-        self._published = k is not None
         super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs)
 
     @staticmethod
@@ -100,24 +95,15 @@ class WalkerDiscrete(RepeatedStep):
                 )
         return density
 
-    def _begin(self, chain: Conditional) -> dict[str, Any]:
-        scales, sites = np.ones(chain.x.size), chain.colours.sites
-        narrow = sites[sites.most - sites.least < MAX_WINDOW]
-        scales[narrow.start] = (narrow.most - narrow.least) / 4
-        return {"repeats": self._new_repeats(), "scales": scales, "draws": 0}
-
-    def _bind(self, chain: Conditional) -> tuple[Callable[[], None], int]:
-        repeats, scales = self._learned["repeats"], self._learned["scales"]
-        for name, span in chain.spans().items():
-            if (support := chain.density.supports[name]).unordered:  # nothing is near or far
-                scales[span] = _categories(support)
-        reach = REACH if self.tune or repeats.count else UNTUNED_REACH
-        settings = self._k, scales, reach, self._gain(), repeats.transitions
-        return bind(integer_draw, chain.target, chain.x, chain.colours, *settings), settings[-1]
+    def _new_tuner(self, chain: Conditional) -> Tuner:
+        plan = Sweeps.untuned(chain, chain.density.supports, self._k, self._transitions or 1)
+        if self._k:
+            return Tuner(plan)
+        return Repeats(plan, fixed=self._transitions is not None, discrete=True)
 
     def _review(self, chain: Conditional) -> str | None:
-        self._learned["draws"] += 1
-        if self._learned["draws"] + self._learned["repeats"].count < DRAWS_BEFORE_REVIEW:
+        assert self._run.tuner is not None
+        if self._run.tuner.count + self._run.record.draws < DRAWS_BEFORE_REVIEW:
             return None
         stuck = stuck_variables(chain)
         return messages.stuck(stuck) if stuck else ""

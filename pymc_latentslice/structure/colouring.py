@@ -84,7 +84,7 @@ def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> 
     # Provisos keep sites apart too: two candidates might pass together a check that each fails.
     checks = [r for r in traced[len(pieces) :] if r is not None]
     conflicts = sparse.vstack([*reads, *checks], format="csc") if checks else readers
-    kinds = np.where(dependence.alone, -1, 2 * sites.kind + sites.enumerated)
+    kinds = np.where(dependence.alone, -1, 2 * sites.kind + sites.enumerated).astype(np.int64)
     colour = _greedy(*_columns(conflicts), conflicts.shape[0], kinds)
     if (left := colour < 0).any():
         blame[left & ~dependence.alone] += f", {TOO_LARGE}"

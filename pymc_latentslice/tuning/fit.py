@@ -1,4 +1,4 @@
-"""Summing up warm-up draws: as a Student-t or a few slow directions, and as landmarks."""
+"""Summing up warm-up draws: as a Student-t, or as a few slow directions."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from pymc_latentslice.kernels.ellipse import Student
 SHRINKAGES = np.array([1e-9, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0])
 # Tails heavier than the draws suggest cost little, and keep a chain from sticking in a skewed one.
 DEGREES_OF_FREEDOM = 5.0
-SLOW_DIRECTIONS, TYPICAL_LANDMARKS, REMOTE_LANDMARKS = 4, 32, 8
+SLOW_DIRECTIONS = 4
 
 
 def student_on(location: np.ndarray, axes: np.ndarray) -> Student | None:
@@ -90,14 +90,3 @@ def slow_directions(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     _, vectors = np.linalg.eigh(standard @ standard.T)
     components = vectors[:, -SLOW_DIRECTIONS:].T @ standard / np.sqrt(len(draws))
     return components * spread, components / spread
-
-
-def choose_landmarks(old: np.ndarray, draws: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Some typical draws, and the most remote points, so that no mode is ever forgotten."""
-    typical = draws[np.linspace(0, len(draws) - 1, TYPICAL_LANDMARKS, dtype=int)]
-    pool = np.vstack([old, draws])
-    distances, remote = (((pool - typical[-1]) / scales) ** 2).sum(1), []
-    for _ in range(REMOTE_LANDMARKS):
-        remote.append(pool[np.argmax(distances)])
-        distances = np.minimum(distances, (((pool - remote[-1]) / scales) ** 2).sum(1))
-    return np.vstack([typical, remote])

@@ -1,77 +1,56 @@
-"""What warm-up works on: a chain, and the plan by which it makes a draw."""
+"""A plan makes a draw, and a tuner improves it during warm-up."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pymc_latentslice.kernels.ellipse import Student
-from pymc_latentslice.kernels.mixture import AXES, ELLIPSE, HOP, MOVES, Log, Scales
+from pymc_latentslice.kernels.binding import Bound
+from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.tuning.budget import Budget
-from pymc_latentslice.tuning.curvature import LogDensities
+
+# With no warm-up nothing is known of the scales, so windows are stretched by up to this factor.
+UNTUNED_REACH = 1e6
 
 
-class Plan(NamedTuple):
-    """The last arguments of `mixed_draw`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan(ABC):
+    """Plain data. Only the contents of its arrays change, when its kernel adapts them."""
 
-    fit: Student
-    landmarks: np.ndarray
-    scales: Scales
-    shares: np.ndarray
-    transitions: int
-    gain: float
-    log: Log
+    transitions: int = 1
+    gain: float = 0.0  # the speed at which scales follow the jumps
 
-    @property
-    def usable(self) -> np.ndarray:
-        """Which moves have what they need."""
-        usable = np.ones(len(MOVES), bool)
-        usable[[ELLIPSE, AXES, HOP]] = self.fit.dof, len(self.fit.axes), len(self.landmarks)
-        return usable
+    @abstractmethod
+    def bind(self, chain: Chain) -> Bound:
+        """The kernel that makes one draw."""
 
-    def with_fit(self, fit: Student | None, axis_scales: np.ndarray | None = None) -> "Plan":
-        """The plan with a new fit, unless that failed."""
-        if fit is None or not np.isfinite(fit.axes).all():
-            return self
-        axis_scales = np.ones(len(fit.axes)) if axis_scales is None else axis_scales
-        return self._replace(fit=fit, scales=self.scales._replace(axes=axis_scales))
+    def at_gain(self, gain: float) -> Self:
+        return replace(self, gain=gain)
+
+    def budget(self, chain: Chain) -> Budget:
+        return Budget.of(chain.cost, chain.x.size, chain.colour_count, chain.shifts)
 
 
-def per_move(**amounts: float) -> np.ndarray:
-    return np.array([amounts.get(move, 0) for move in MOVES], float)
+@dataclass(eq=False)
+class Tuner:
+    """All that a chain has learned, as plain data. This one learns nothing."""
 
+    plan: Plan
+    count: int = 0  # draws of warm-up
 
-class Chain(NamedTuple):
-    """What warm-up may know of a chain and do with it."""
+    def advance(self, chain: Chain) -> int:
+        """Make one draw of warm-up, learn from it, and return the transitions made."""
+        chain.draw(self.plan)
+        self.count += 1
+        return self.plan.transitions
 
-    x: np.ndarray
-    log_densities: LogDensities
-    draw: Callable[[Plan], None]
-    variables: list[slice]
-    colours: int
-    cost: float
-    precision: float
-    shifts: bool
-
-    @property
-    def is_small(self) -> bool:
-        """Whether d^2 numbers and evaluations are affordable, beside the cost of a sweep."""
-        return self.x.size <= 128 or self.x.size <= min(512, 4 * self.colours)
-
-    @property
-    def budget(self) -> Budget:
-        return Budget.of(self.cost, self.x.size, self.colours, self.shifts)
-
-    def extra_draws(self, plan: Plan, count: int) -> np.ndarray:
-        """Draws made while all other steps stand still."""
-        draws = np.empty((count, self.x.size))
-        for row in draws:
-            self.draw(plan)
-            row[:] = self.x
-        return draws
+    def finish(self, chain: Chain) -> None:
+        """Fix the plan. This starts the first kept draw, so it may move the chain."""
 
 
 _thread_pools = functools.cache(ThreadpoolController)

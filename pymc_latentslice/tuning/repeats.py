@@ -1,61 +1,53 @@
 """Warm-up for a step with one kind of transition: how many of them make a draw?"""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_latentslice.tuning.budget import Budget
+from pymc_latentslice.kernels.chain import Chain
+from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.tuning.plan import Tuner
 
-# At these draws of warm-up, a burst of extra draws is made while all other steps stand still.
-BURSTS, BURST = (0, 20, 80, 300, 700), 32
-GAINS = (0.5, 0.3, 0.1, 0.05, 0.03)
+# At these draws of warm-up, a burst of extra draws is made while all other steps stand still, and
+# the gain falls.
+MILESTONES = {0: 0.5, 20: 0.3, 80: 0.1, 300: 0.05, 700: 0.03}
+REPEATS_BURST = 32
 # Minus the log of the autocorrelation wanted per draw. Beside other steps, more would be wasted.
-GOAL, MODEST_GOAL = 1.4, 0.7
+GOAL_ALONE, GOAL_BESIDE_OTHERS = 1.4, 0.7
 FREE_EXCESS = 4  # how far beyond the goal to go while the work is next to free
 
 
-@dataclass
-class Repeats:
-    transitions: int
-    fixed: bool
-    count: int = 0
+@dataclass(eq=False, kw_only=True)
+class Repeats(Tuner):
+    fixed: bool  # whether the user chose the transitions per draw
+    discrete: bool
 
-    @property
-    def gain(self) -> float:
-        """The speed at which window widths follow the jumps. It falls after each burst."""
-        return GAINS[sum(start <= self.count for start in BURSTS[1:])]
+    def advance(self, chain: Chain) -> int:
+        at_milestone = self.count in MILESTONES
+        if at_milestone or not self.plan.gain:
+            latest = max(count for count in MILESTONES if count <= self.count)
+            self.plan = self.plan.at_gain(MILESTONES[latest])
+        made = super().advance(chain)
+        if at_milestone and not self.fixed:
+            self.plan = replace(self.plan, transitions=self._choose(chain))
+        return made
 
-    @property
-    def at_milestone(self) -> bool:
-        return self.count in BURSTS
+    def finish(self, chain: Chain) -> None:
+        self.plan = replace(self.plan, gain=0.0)
 
-    def burst(
-        self,
-        x: np.ndarray,
-        draw: Callable[[], int],
-        variables: Iterable[slice],
-        budget: Budget,
-        shifts: bool,
-        discrete: bool,
-    ) -> None:
-        """Choose the transitions per draw. `draw` makes one and returns its evaluations."""
-        if self.fixed:
-            return
-        evaluations, burst = 0, np.empty((BURST, x.size))
-        for row in burst:
-            evaluations += draw()
-            row[:] = x
-        each = max(evaluations / (BURST * self.transitions), 1)
-        parts = [burst[:, span] for span in variables]
+    def _choose(self, chain: Chain) -> int:
+        transitions, before = self.plan.transitions, chain.tally[EVALUATIONS]
+        burst = chain.extra_draws(self.plan, REPEATS_BURST)
+        each = max((chain.tally[EVALUATIONS] - before) / (len(burst) * transitions), 1)
+        parts = [burst[:, span] for span in chain.spans.values()]
         # One label may rarely move, so labels are judged together, and by their sum.
-        jumps = [_jumps(part, pooled=discrete) for part in parts]
+        jumps = [_jumps(part, pooled=self.discrete) for part in parts]
         jumps += [_jumps(part.sum(1, keepdims=True), pooled=True) for part in parts]
         slowest = -np.log1p(-min(*jumps, 0.95))
-        needed = each * self.transitions * (MODEST_GOAL if shifts else GOAL) / slowest
-        spent = min(budget.clip(needed), FREE_EXCESS * needed)
+        needed = each * transitions * (GOAL_BESIDE_OTHERS if chain.shifts else GOAL_ALONE) / slowest
+        spent = min(self.plan.budget(chain).clip(needed), FREE_EXCESS * needed)
         # One lucky burst is weak evidence against a slow one.
-        self.transitions = max(round(spent / each), self.transitions // 2, 1)
+        return max(round(spent / each), transitions // 2, 1)
 
 
 def _jumps(draws: np.ndarray, pooled: bool) -> float:

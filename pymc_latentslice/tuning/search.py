@@ -1,43 +1,47 @@
 """The first draw of warm-up: reach the posterior, size it up, and look around for other modes."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.tuning.curvature import conjugate_axes
 from pymc_latentslice.tuning.fit import student_on
-from pymc_latentslice.tuning.plan import Chain, Plan, per_move
+from pymc_latentslice.tuning.mixture import Mixture
 
-MAX_ROUNDS, GAIN = 300, 0.5
+MAX_ROUNDS, SEARCH_GAIN = 300, 0.5
 REACH = 1000.0
 SURVEY_STOPS, SUSPECTS = 24, 48
 
 
-def search(chain: Chain, plan: Plan) -> Plan:
+def search(chain: Chain, plan: Mixture) -> Mixture:
     """Sweep, with axes from the local curvature, until the log density stops rising.
 
     Sampling rather than optimising stops at typical points, short of a funnel's neck.
     """
-    plan = plan._replace(scales=plan.scales._replace(reach=REACH), transitions=1, gain=GAIN)
+    plan = replace(plan, geometry=plan.geometry._replace(reach=REACH), gain=SEARCH_GAIN)
     patience = 3 if chain.is_small else 20  # without curvature, scales need time to grow
     heights: list[float] = []
     for turn in range(MAX_ROUNDS):
-        chain.draw(plan._replace(shares=per_move(elements=1)))
+        chain.draw(plan.only("elements"))
         if turn % (1 + len(plan.fit.axes) // 4) == 0:
             plan = _follow_curvature(chain, plan)
-        chain.draw(plan._replace(shares=per_move(axes=1)))
+        chain.draw(plan.only("axes"))
         heights.append(chain.log_densities(chain.x[None])[0])
         noise = 1 + np.sqrt(chain.x.size)
         if turn >= 2 * patience and heights[-1] < heights[-1 - patience] + noise:
             break
     plan = _follow_curvature(chain, plan)
     if plan.fit.dof:
-        plan.scales.elements[:] = 1 / np.linalg.norm(plan.fit.readout, axis=0)
+        plan.geometry.element_scales[:] = 1 / np.linalg.norm(plan.fit.readout, axis=0)
 
-    survey = plan._replace(shares=per_move(wide=1), transitions=1 + int(chain.budget.least / 2))
+    survey = plan.only("wide", transitions=1 + int(plan.budget(chain).least / 2))
     visited = np.vstack([chain.x.copy(), chain.extra_draws(survey, SURVEY_STOPS)])
-    return plan._replace(landmarks=visited)
+    moves = tuple(move.after_search(chain, plan.geometry, visited) for move in plan.moves)
+    return replace(plan, moves=moves)
 
 
-def _follow_curvature(chain: Chain, plan: Plan) -> Plan:
+def _follow_curvature(chain: Chain, plan: Mixture) -> Mixture:
     axes, slopes = local_axes(chain, plan, chain.x)
     if chain.is_small:
         fit = student_on(chain.x + slopes @ axes, axes)
@@ -48,14 +52,14 @@ def _follow_curvature(chain: Chain, plan: Plan) -> Plan:
 
 
 def local_axes(
-    chain: Chain, plan: Plan, at: np.ndarray, slow: np.ndarray | None = None
+    chain: Chain, plan: Mixture, at: np.ndarray, slow: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Conjugate axes and slopes: of the whole space, or in a large one of a promising part."""
-    scales = plan.scales.elements
+    scales = plan.geometry.element_scales
     if chain.is_small:
         directions = plan.fit.axes if plan.fit.dof else np.diag(scales)
     else:
-        spans = _usual_suspects(chain.variables)
+        spans = _usual_suspects(list(chain.spans.values()))
         directions = np.zeros((len(spans), at.size))
         for row, span in zip(directions, spans, strict=True):
             row[span] = scales[span].mean() / np.sqrt(scales[span].size)

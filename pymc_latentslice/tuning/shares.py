@@ -1,25 +1,19 @@
 """Choosing how often to make each move, by its progress per evaluation."""
 
+import functools
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_latentslice.kernels.mixture import ELLIPSE, MOVES, Log
+from pymc_latentslice.kernels.mixture import Jumps
 from pymc_latentslice.tuning.budget import Budget
-from pymc_latentslice.tuning.plan import per_move
+from pymc_latentslice.tuning.move import Move
 
-# The share of evaluations that each move keeps however little it seems to earn: warm-up cannot
-# have seen the tails and far modes that only the robust moves reach.
-FLOORS = per_move(axes=0.04, elements=0.04, hop=0.02, wide=0.06)
-# And this much more where the ellipse does badly, since then it may stall somewhere unseen.
-DOUBT = per_move(axes=0.1, elements=0.1, hop=0.03, wide=0.1)
 # Of work that is free but not needed, this share goes to the robust moves as well.
 SPARE = 0.5
 PRIOR_TRIALS, BATCH = 2, 10
-# Every way to deal out eight eighths of the evaluations.
-_SPLITS = np.array(list(combinations_with_replacement(np.eye(len(MOVES)), 8))).mean(1)
 
 
 class Merit(NamedTuple):
@@ -29,7 +23,7 @@ class Merit(NamedTuple):
 
 
 def measure(
-    logs: Sequence[Log], draws: np.ndarray, burst: np.ndarray | None, readout: np.ndarray
+    notes: Sequence[Jumps], draws: np.ndarray, burst: np.ndarray | None, readout: np.ndarray
 ) -> Merit:
     """Compare each move's jumps with the spread of the draws, in each element and read-out.
 
@@ -51,11 +45,12 @@ def measure(
     variance = series.var(0)
     if burst is not None:
         variance = np.minimum(variance, features(burst).var(0))
-    spent = np.array([log.evaluations for log in logs])
-    progress, evaluations = np.zeros((len(MOVES), variance.size)), np.full(len(MOVES), np.nan)
+    spent = np.array([note.evaluations for note in notes])
+    moves = spent.shape[1]
+    progress, evaluations = np.zeros((moves, variance.size)), np.full(moves, np.nan)
     for move in np.flatnonzero((spent >= 0).any(0)):
         made = np.flatnonzero(spent[:, move] >= 0)
-        ends = np.array([logs[i].ends[move] for i in made.tolist()])
+        ends = np.array([notes[i].ends[move] for i in made.tolist()])
         jumps = ((features(ends[:, 1]) - features(ends[:, 0])) ** 2).mean(0) / (2 * variance)
         jumps = np.where(np.isfinite(jumps), jumps, 1)  # no work helps what never moves
         # A few trials make some feature look slow by chance, so start from the typical one.
@@ -83,11 +78,26 @@ def optimism(merit: Merit, counts: np.ndarray) -> float:
     return float(np.clip(merit.times.max() / promised, 1, 4))
 
 
-def moves_per_draw(merit: Merit, usable: np.ndarray, goal: float, budget: Budget) -> np.ndarray:
+def floors(merit: Merit, moves: Sequence[Move]) -> np.ndarray:
+    """The share of evaluations that each move keeps: more if fitted moves might stall unseen."""
+    fitted = merit.progress[[move.fitted for move in moves]]
+    misfit = max(1 - fitted.min(1).max(initial=0), 0)
+    return np.array([move.floor + misfit * move.doubt for move in moves])
+
+
+@functools.cache
+def _eighths(usable: tuple[bool, ...]) -> np.ndarray:
+    """Every way to deal out eight eighths of the evaluations among the usable moves."""
+    wholes = np.eye(len(usable))[list(usable)]
+    return np.array(list(combinations_with_replacement(wholes, 8))).mean(1)
+
+
+def moves_per_draw(
+    merit: Merit, usable: np.ndarray, least: np.ndarray, goal: float, budget: Budget
+) -> np.ndarray:
     """The cheapest mixture in which the slowest feature makes `goal` progress per draw."""
-    misfit = max(1 - merit.progress[ELLIPSE].min(), 0)
-    floors = (FLOORS + misfit * DOUBT) * usable
-    splits = floors + (1 - floors.sum()) * _SPLITS[~_SPLITS[:, ~usable].any(1)]
+    least = least * usable
+    splits = least + (1 - least.sum()) * _eighths(tuple(usable))
     efficiency = merit.progress / merit.evaluations[:, None]
     # A soft maximum of the features' costs, so that the choice does not chase one noisy estimate.
     blocks = np.array_split(efficiency, 1 + efficiency.shape[1] // 2048, axis=1)
@@ -95,5 +105,5 @@ def moves_per_draw(merit: Merit, usable: np.ndarray, goal: float, budget: Budget
     needed = goal / ((splits[best] @ efficiency).min() + 1e-12)
     spent = splits[best] * budget.clip(needed)
     spare = max(budget.least - needed, 0)
-    spent += spare * SPARE * (floors / floors.sum() - splits[best])
+    spent += spare * SPARE * (least / least.sum() - splits[best])
     return spent / merit.evaluations

@@ -12,13 +12,10 @@ import numba
 import numpy as np
 from scipy import stats
 
+from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.colours import SITE, Colours
 from pymc_latentslice.kernels.routine import SIGNATURE, Routine, evaluate
-from pymc_latentslice.kernels.target import (
-    CURRENT,
-    compiled_target,
-    new_records,
-)
+from pymc_latentslice.kernels.target import Target
 from tests.support import FALSE_ALARM
 
 CHAINS, TRANSITIONS = 20_000, 4
@@ -38,39 +35,38 @@ class Problem:
         jit = numba.njit(SIGNATURE)
         self.total = jit(lambda arrays: (np.array([terms(arrays[0]).sum()]),))
         self.entries = jit(lambda arrays: (np.append(terms(arrays[0]), 1.0),))
-        self.screened = self.screen is not None
-        screen = numba.njit(self.screen) if self.screened else None
-        self.prior = jit(lambda a: (np.array([screen(a[0])]),)) if self.screened else self.total
+        screen = self.screen and numba.njit(self.screen)
+        self.prior = screen and jit(lambda arrays: (np.array([screen(arrays[0])]),))
 
-    def target(self, rng):
-        """The compiled target, and its tally and levels."""
-        records = new_records(self.draw(rng, 1).shape[1])
-        routines = [Routine(f, np.zeros(0)) for f in (self.total, self.entries, self.prior)]
-        return compiled_target(*routines, self.screened, rng, *records), records[0], records[1]
+    def chain(self, colours=None, seed=0):
+        rng = np.random.default_rng(seed)
+        x = self.draw(rng, 1)[0].astype(float)
+        routines = [f and Routine(f, np.zeros(0)) for f in (self.total, self.entries, self.prior)]
+        target = Target.of(*routines, x.size, rng)
+        return Chain(target, x, colours or self.coloured(), {"x": slice(0, x.size)}, cost=100.0)
 
     def coloured(self, length=1, **fields):
         members = [site for colour in self.colours for site in colour]
         sites = np.zeros(len(members), SITE).view(np.recarray)
-        counts = np.array([len(terms) for _, terms in members])
+        counts = np.array([len(terms) for _, terms in members], int)
         sites.start, sites.length = [start for start, _ in members], length
         sites.first_term, sites.last_term = np.cumsum(counts) - counts, np.cumsum(counts)
         for name, value in fields.items():
             sites[name] = value
         starts = np.cumsum([0, *map(len, self.colours)])
-        return Colours(sites, starts, np.array([t for _, terms in members for t in terms]))
+        return Colours(sites, starts, np.array([t for _, terms in members for t in terms], int))
 
 
-def run_chains(problem, start_chain, chains=CHAINS, seed=0):
-    """`start_chain(target, x, rng)` draws the auxiliary state and returns one transition."""
-    rng = np.random.default_rng(seed)
-    target, _, levels = problem.target(rng)
-    starts = problem.draw(rng, chains).astype(float)
-    ends = starts.copy()
-    for x in ends:
-        levels[CURRENT] = np.nan
-        transition = start_chain(target, x, rng)
+def run_chains(problem, chain, transition, restart=lambda: None):
+    """`transition()` moves `chain`, and `restart()` draws its auxiliary state afresh."""
+    starts = problem.draw(chain.rng, CHAINS).astype(float)
+    ends = np.empty_like(starts)
+    for start, end in zip(starts, ends, strict=True):
+        chain.x[:], chain.logp[0] = start, np.nan
+        restart()
         for _ in range(TRANSITIONS):
             transition()
+        end[:] = chain.x
     return starts, ends
 
 
@@ -88,8 +84,10 @@ def p_value(problem, ends, seed=1):
     return found.min() * len(found)
 
 
-def is_invariant(problem, start_chain, least_moved=0.2):
-    starts, ends = run_chains(problem, start_chain)
+def is_invariant(problem, chain, *kernel):
+    starts, ends = run_chains(problem, chain, *kernel)
     moved = (starts != ends).mean(0).min()
-    assert moved >= least_moved, "a kernel that stands still is invariant, and useless"
+    assert moved >= 0.2, "a kernel that stands still is invariant, and useless"
+    remembered = chain.logp[0]
+    assert np.isnan(remembered) or np.isclose(remembered, chain.log_density())
     return p_value(problem, ends) > FALSE_ALARM

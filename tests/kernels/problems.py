@@ -56,6 +56,14 @@ def chain():
     return Problem(terms, draw, _chain_colours(26))
 
 
+@functools.cache
+def screened_chain():
+    """Two colours, which may leave any window on the screen, and then a lone site."""
+    even, odd = _chain_colours(26)
+    colours = [even[1:], odd, even[:1]]
+    return Problem(chain().terms, chain().draw, colours, screen=lambda x: -8 * x.sum())
+
+
 def enumerated(terms, states, colours):
     states = np.array(list(states), float)
     weights = np.exp([terms(state).sum() for state in states])

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from pymc_latentslice import LatentSlice
 from pymc_latentslice.kernels.box import box_transition
 from pymc_latentslice.kernels.line import line_transition
-from pymc_latentslice.kernels.target import CURRENT, FAILURES, MAX_SHRINKS, NANS, python_target
+from pymc_latentslice.kernels.slices import MAX_SHRINKS
+from pymc_latentslice.kernels.target import FAILURES, NANS, State, Target
 from tests.support import assert_mean, sample
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -33,9 +34,9 @@ def test_fingerprint_of_example_3():
     assert (idata.sample_stats["latent_slice_transitions"] == 1).all()
 
 
-def transitions(target, x, scale):
-    yield lambda: box_transition(target, x, np.full(x.size, scale), 1 / scale)
-    yield lambda: line_transition(target, x, np.ones(x.size), scale)
+def transitions(target, state, scale):
+    yield lambda: box_transition(target, state, np.full(state.x.size, scale), 1 / scale)
+    yield lambda: line_transition(target, state, np.ones(state.x.size), scale)
 
 
 @seeded
@@ -53,10 +54,11 @@ def test_a_transition_ends_inside_the_support_with_the_right_density(
     def logp(y):
         return -np.abs(y - start).sum() if (np.abs(y - start) < 1).all() else outside
 
-    target = python_target(logp, x.size, np.random.default_rng(seed))
-    for transition in transitions(target, x, 10**log_scale):
+    target = Target.interpreted(logp, x.size, np.random.default_rng(seed))
+    state = State.at(x)
+    for transition in transitions(target, state, 10**log_scale):
         transition()
-        assert target.levels[CURRENT] == logp(x) > -np.inf
+        assert state.logp[0] == logp(x) > -np.inf
     assert np.isnan(outside) or not target.tally[NANS]
 
 
@@ -69,8 +71,8 @@ def test_on_a_point_mass_a_transition_stays_put_and_says_so(start, seed):
         calls.append(y)
         return 0.0 if y[0] == start else -np.inf
 
-    target = python_target(logp, 1, np.random.default_rng(seed))
-    for transition in transitions(target, x, 1.0):
+    target = Target.interpreted(logp, 1, np.random.default_rng(seed))
+    for transition in transitions(target, State.at(x), 1.0):
         transition()
     assert x[0] == start
     assert target.tally[FAILURES] == 2

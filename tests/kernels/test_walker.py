@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_latentslice import walker_transition
+from pymc_latentslice.kernels.binding import bind
 from pymc_latentslice.kernels.colours import INTEGER
-from pymc_latentslice.kernels.compiling import bind
-from pymc_latentslice.kernels.target import CURRENT
 from pymc_latentslice.kernels.walker import integer_draw
 from tests.kernels.harness import Problem
 from tests.support import FALSE_ALARM
@@ -37,14 +36,14 @@ def problem():
 
 def fits_equation_2(problem, colours, k, claimed_k):
     problem.colours = colours
-    target, _, levels = problem.target(np.random.default_rng(0))
-    x, sites = np.zeros(2), problem.coloured(kind=INTEGER, most=len(PI) - 1)
-    transition = bind(integer_draw, target, x, sites, k, np.ones(2), 1.0, 0.0, 1)
+    chain = problem.chain(problem.coloured(kind=INTEGER, most=len(PI) - 1))
+    x, settings = chain.x, (k, np.ones(2), 1.0, 0.0, 1)
+    transition = bind(integer_draw, chain.target, chain.state, chain.bench, *settings)
     p_values = []
     for start in np.flatnonzero(PI):
         counts = np.zeros((len(PI), len(PI)))
         for _ in range(10_000):
-            x[:], levels[CURRENT] = start, np.nan
+            x[:], chain.logp[0] = start, np.nan
             transition()
             counts[int(x[0]), int(x[1])] += 1
         row = equation_2(start, claimed_k)

@@ -223,16 +223,13 @@ class TestStep:
             assert all(key.startswith(step.name) and type(found[key]) is int for key in found)
 
     def test_learns_nothing_after_warm_up(self, steps):
-        for step in (steps.m, steps.f):
+        for step in vars(steps).values():
             point = advance(step, start(step), range(60), 50)[-1]
-            before = step.sampling_state._memory
+            before = step.sampling_state._run
             advance(step, point, range(400), None)
-            after = step.sampling_state._memory
+            after = step.sampling_state._run
             assert after != before
-            after.snapshot, after.draws = before.snapshot, before.draws
-            for memory in (before, after):
-                if "warmup" in memory.learned:  # the log is work space
-                    memory.learned = memory.learned["warmup"].plan._replace(log=None)
+            after.chain, after.record = before.chain, before.record
             assert after == before
 
     def test_setting_tune_is_the_same_as_stop_tuning(self, trio):

@@ -1,5 +1,8 @@
 """With no settings, LatentSlice finds the right posterior."""
 
+import pickle
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -110,9 +113,7 @@ def test_nothing_adapts_after_warm_up(awkward):
     plans = []
 
     def record(trace, draw):
-        plan = step._learned["warmup"].plan
-        arrays = (*plan.fit, plan.landmarks, *plan.scales, plan.shares, plan.transitions)
-        plans.append(np.concatenate([np.ravel(part) for part in arrays]).tobytes())
+        plans.append(pickle.dumps(replace(step._run.tuner.plan, jumps=None)))
 
     sample(step, draws=300, tune=120, chains=1, model=model, callback=record)
     assert len(set(plans[:120])) > 100

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from pymc_latentslice.kernels.mixture import AXES, ELEMENTS, ELLIPSE, WIDE
+from pymc_latentslice.moves import Axes, Elements, Ellipse, Wide
 from pymc_latentslice.tuning.budget import Budget
 from pymc_latentslice.tuning.curvature import conjugate_axes
 from pymc_latentslice.tuning.fit import fit_student, slow_directions, student_on
-from pymc_latentslice.tuning.shares import Merit, moves_per_draw
+from pymc_latentslice.tuning.shares import Merit, floors, moves_per_draw
 
+ELLIPSE, AXES, ELEMENTS, WIDE = range(4)
 EPS = np.finfo(float).eps
 
 
@@ -57,11 +58,12 @@ def test_the_slowest_direction_is_the_shared_level():
 
 @pytest.mark.parametrize("best", [ELLIPSE, AXES, ELEMENTS])
 def test_the_best_move_gets_most_evaluations_and_robust_ones_always_get_some(best):
-    progress, cost = np.full((5, 3), 0.001), np.array([2.0, 10, 10, 1, 10])
+    progress, cost = np.full((4, 3), 0.001), np.array([2.0, 10, 10, 10])
     progress[best] = 1.0
     merit = Merit(progress, cost, np.ones(3))
-    spent = cost * moves_per_draw(merit, np.ones(5, bool), 2.0, Budget(0, 1000))
+    least = floors(merit, [Ellipse(), Axes(), Elements(), Wide()])
+    spent = cost * moves_per_draw(merit, np.ones(4, bool), least, 2.0, Budget(0, 1000))
     assert spent[best] > 0.6 * spent.sum()
     assert (spent[[AXES, ELEMENTS, WIDE]] > 0.039 * spent.sum()).all()
-    capped = cost * moves_per_draw(merit, np.ones(5, bool), 1e6, Budget(0, 1000))
+    capped = cost * moves_per_draw(merit, np.ones(4, bool), least, 1e6, Budget(0, 1000))
     assert capped.sum() == pytest.approx(1000)

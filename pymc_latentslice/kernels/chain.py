@@ -1,0 +1,97 @@
+"""A chain on any density: all that moves and warm-up may know of it, and do with it."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_latentslice.kernels.binding import Bound, Stored, bind
+from pymc_latentslice.kernels.colours import Bench, Colours
+from pymc_latentslice.kernels.target import (
+    INFINITIES,
+    NANS,
+    WIDE_NANS,
+    State,
+    Target,
+    log_densities,
+)
+
+
+class Bindable(Protocol):
+    """A plan for a draw. It is replaced rather than changed, but for the contents of its arrays."""
+
+    def bind(self, chain: Any) -> Bound: ...
+
+
+class Chain:
+    """`target`, `state` and `bench` are what kernels take. The rest guides warm-up.
+
+    `spans` says where each variable lies in `x`, `cost` is that of an evaluation in nominal
+    nanoseconds, `precision` is the density's relative rounding error, and `shifts` says whether
+    something else changes the density between draws.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        x: np.ndarray,
+        colours: Colours,
+        spans: dict[str, slice],
+        cost: float,
+        precision: float = float(np.finfo(float).eps),
+        shifts: bool = False,
+    ) -> None:
+        self.target, self.state = Stored(target), Stored(State.at(x))
+        self.x, self.logp, self.rng, self.tally = x, self.state.logp, target.rng, target.tally
+        self.spans, self.cost, self.precision, self.shifts = spans, cost, precision, shifts
+        self.set_colours(colours)
+
+    def set_colours(self, colours: Colours) -> None:
+        self.colours, self.bench = colours, Stored(Bench.of(colours, self.x.size))
+        self._plan: Bindable | None = None
+
+    @property
+    def colour_count(self) -> int:
+        return len(self.colours.starts) - 1
+
+    @property
+    def is_small(self) -> bool:
+        """Whether d^2 numbers and evaluations are affordable, beside the cost of a sweep."""
+        return self.x.size <= 128 or self.x.size <= min(512, 4 * self.colour_count)
+
+    def kernel(self, plan: Bindable) -> Bound:
+        """What makes one draw by `plan`. A subclass may put that inside a larger kernel."""
+        return plan.bind(self)
+
+    def draw(self, plan: Bindable) -> None:
+        if plan is not self._plan:
+            self._kernel, self._plan = self.kernel(plan), plan
+        self._kernel()
+
+    def extra_draws(self, plan: Bindable, count: int) -> np.ndarray:
+        """Draws made while all other steps stand still."""
+        draws = np.empty((count, self.x.size))
+        for row in draws:
+            self.draw(plan)
+            row[:] = self.x
+        return draws
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """At each row of `points`. NaN and +inf come out as -inf."""
+        values = np.empty(len(points))
+        bind(log_densities, self.target, np.require(points, float, ["C", "W"]), values)()
+        return values
+
+    def log_density(self) -> float:
+        """Evaluate afresh at `x`."""
+        logp = self.logp[0] = self.log_densities(self.x[None])[0]
+        return logp
+
+    @contextlib.contextmanager
+    def exploring(self) -> Iterator[None]:
+        """Count NaN and +inf as a wide move does: probes go where sound densities overflow."""
+        before, witness = self.tally[[NANS, INFINITIES]], self.target.witness.copy()
+        yield
+        self.tally[WIDE_NANS] += (self.tally[[NANS, INFINITIES]] - before).sum()
+        self.tally[[NANS, INFINITIES]], self.target.witness[:] = before, witness

@@ -1,0 +1,48 @@
+"""The plan of the sampler for integers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_latentslice.graph.supports import Support
+from pymc_latentslice.kernels.binding import Bound, bind
+from pymc_latentslice.kernels.chain import Chain
+from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
+from pymc_latentslice.tuning.plan import UNTUNED_REACH, Plan
+
+INTEGER_REACH = 300.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sweeps(Plan):
+    """A transition is a sweep over all sites."""
+
+    k: int  # the paper's, or 0 for the tuned kernels
+    scales: np.ndarray
+    categories: dict[str, float]  # their number, for each variable whose values have no order
+    reach: float = UNTUNED_REACH
+
+    @classmethod
+    def untuned(
+        cls, chain: Chain, supports: Mapping[str, Support], k: int, transitions: int
+    ) -> Self:
+        scales, sites = np.ones(chain.x.size), chain.colours.sites
+        narrow = sites[sites.most - sites.least < MAX_WINDOW]
+        scales[narrow.start] = (narrow.most - narrow.least) / 4
+        categories = {n: _categories(supports[n]) for n in chain.spans if supports[n].unordered}
+        return cls(k=k, scales=scales, categories=categories, transitions=transitions)
+
+    def at_gain(self, gain: float) -> Self:
+        return replace(self, gain=gain, reach=INTEGER_REACH)
+
+    def bind(self, chain: Chain) -> Bound:
+        for name, count in self.categories.items():  # nothing is near or far, so learn nothing
+            self.scales[chain.spans[name]] = count
+        settings = self.k, self.scales, self.reach, self.gain, self.transitions
+        return bind(integer_draw, chain.target, chain.state, chain.bench, *settings)
+
+
+def _categories(support: Support) -> float:
+    return support.outermost().most + 1 if support.rows is None else support.rows.max(initial=1)
