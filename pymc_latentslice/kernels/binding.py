@@ -23,6 +23,7 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
+from pymc_latentslice.kernels.compilers import Hasty
 from pymc_latentslice.kernels.compiling import cached
 
 
@@ -62,6 +63,8 @@ def bind(kernel: Any, *arguments: Any) -> Bound:
     """
     values = tuple(map(_by_address, arguments))
     if (key := (kernel, _kind(values))) not in _addresses:
+        if not hasattr(kernel, "compiled"):
+            raise TypeError(f"{kernel.__name__} must be marked as a kernel to be bound.")
         signature = tuple(map(numba.typeof, values))
         kernel.compiled.compile(signature)
         compiled = kernel.compiled.overloads[signature]
@@ -129,7 +132,7 @@ def _run(bound: int) -> None:
     run(bound)
 
 
-@cached(no_cfunc_wrapper=True)
+@cached(no_cfunc_wrapper=True, pipeline_class=Hasty)
 def _store(memory: np.ndarray, fields: Any) -> int:
     return _write(memory, fields)
 

@@ -11,22 +11,36 @@ import numba
 from numba.core.typing.templates import infer_global
 
 from pymc_latentslice.kernels.caching import keep_on_disk
+from pymc_latentslice.kernels.compilers import Callee, Linked
 
 PATIENCE = 2.0  # seconds
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _compilable(on_disk: bool = False, **options: Any) -> Callable[[Function], Function]:
+def cached(function: Any = None, **options: Any) -> Any:
+    """`numba.njit`, cached on disk until the function's module, or one that it imports, changes."""
+    if function is None:
+        return functools.partial(cached, **options)
+    dispatcher = numba.njit(**options)(function)
+    if not numba.config.DISABLE_JIT:
+        keep_on_disk(dispatcher)
+    return dispatcher
+
+
+def _compilable(bindable: bool = False, **options: Any) -> Callable[[Function], Function]:
     """A decorator that leaves a function plain Python, and lets compiled code call it too."""
     usual = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    options = usual | {"fastmath": False} | options
 
     def decorate(function: Any) -> Any:
-        if not numba.config.DISABLE_JIT:
-            function.compiled = numba.njit(**usual | {"fastmath": False} | options)(function)
-            infer_global(function, numba.types.Dispatcher(function.compiled))
-            if on_disk:
-                keep_on_disk(function.compiled)
+        if numba.config.DISABLE_JIT:
+            return function
+        if bindable:
+            function.compiled = dispatcher = cached(function, **options)
+        else:
+            function.linked = dispatcher = numba.njit(pipeline_class=Linked, **options)(function)
+        infer_global(function, Callee(dispatcher))
         return function
 
     return decorate
@@ -38,18 +52,8 @@ jitable = _compilable(_nrt=True)
 lean = _compilable(_nrt=False)
 vectorised = _compilable(_nrt=False, fastmath={"reassoc", "contract"})
 # The same for a function that is given to `bind`. Each is compiled and cached on its own.
-kernel = _compilable(on_disk=True, _nrt=False)
-allocating_kernel = _compilable(on_disk=True, _nrt=True)
-
-
-def cached(function: Any = None, **options: Any) -> Any:
-    """`numba.njit`, cached on disk until the function's module, or one that it imports, changes."""
-    if function is None:
-        return functools.partial(cached, **options)
-    dispatcher = numba.njit(**options)(function)
-    if not numba.config.DISABLE_JIT:
-        keep_on_disk(dispatcher)
-    return dispatcher
+kernel = _compilable(bindable=True, _nrt=False)
+allocating_kernel = _compilable(bindable=True, _nrt=True)
 
 
 def require_compiler(step: str) -> None:

@@ -1,36 +1,46 @@
 """One very wide window: for a colour, along an axis, or in a random direction."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pymc_latentslice.kernels.binding import Bound, bind
+from pymc_latentslice.kernels.binding import Bound, bind, run
 from pymc_latentslice.kernels.chain import Chain
-from pymc_latentslice.kernels.colours import Bench
 from pymc_latentslice.kernels.compiling import kernel
-from pymc_latentslice.kernels.line import line_transition
-from pymc_latentslice.kernels.target import INFINITIES, NANS, WIDE_NANS, State, Target
-from pymc_latentslice.moves.elements import move_colour
+from pymc_latentslice.kernels.target import INFINITIES, NANS, WIDE_NANS, Target, copy_into
+from pymc_latentslice.moves.axes import axes_move
+from pymc_latentslice.moves.elements import elements_move
 from pymc_latentslice.tuning.move import Geometry, Move
+
+
+class Pick(NamedTuple):
+    """Where a wide move writes what it has chosen, for the kernel that carries it out."""
+
+    colour: np.ndarray
+    direction: np.ndarray  # one row
+    stretch: np.ndarray
 
 
 @kernel
 def wide_move(
-    target: Target, state: State, bench: Bench, geometry: Geometry, direction: np.ndarray
+    target: Target, geometry: Geometry, colours: int, pick: Pick, on_colour: int, on_line: int
 ) -> None:
-    rng, tally = target.rng, target.tally
-    axes, scales = geometry.fit.axes, geometry.element_scales
+    rng, tally, axes = target.rng, target.tally, geometry.fit.axes
     nans, infinities = tally[NANS], tally[INFINITIES]
-    stretch, choice = geometry.reach ** rng.random(), rng.random()
+    pick.stretch[0], choice = geometry.reach ** rng.random(), rng.random()
     if choice < 0.5 or len(axes) == 0:
-        c = int(rng.random() * (len(bench.starts) - 1))
-        move_colour(target, state, bench, c, scales, stretch, 0.0)
+        pick.colour[0] = int(rng.random() * colours)
+        run(on_colour)
     else:
+        direction = pick.direction[0]
         if choice < 0.75:
             i = int(rng.random() * len(axes))
-            direction, stretch = axes[i], stretch * geometry.axis_scales[i]
+            copy_into(direction, axes[i])
+            pick.stretch[0] *= geometry.axis_scales[i]
         else:
             for j in range(direction.size):
-                direction[j] = scales[j] * rng.standard_normal()
-        line_transition(target, state, direction, stretch)
+                direction[j] = geometry.element_scales[j] * rng.standard_normal()
+        run(on_line)
 
     # So far out, sound densities overflow. That is counted, but is no cause for alarm.
     tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
@@ -45,5 +55,8 @@ class Wide(Move):
         return 10
 
     def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
-        room = np.empty(chain.x.size)
-        return bind(wide_move, chain.target, chain.state, chain.bench, geometry, room)
+        pick = Pick(np.zeros(1, np.int64), np.zeros((1, chain.x.size)), np.ones(1))
+        on_chain, scales = (chain.target, chain.state), geometry.element_scales
+        colour = bind(elements_move, *on_chain, chain.bench, pick.colour, scales, pick.stretch, 0.0)
+        line = bind(axes_move, *on_chain, pick.direction, pick.stretch, 0.0)
+        return bind(wide_move, chain.target, geometry, chain.colour_count, pick, colour, line)

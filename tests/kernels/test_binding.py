@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pymc_latentslice.kernels.binding import Stored, bind, run
-from pymc_latentslice.kernels.compiling import cached, jitable
+from pymc_latentslice.kernels.compiling import allocating_kernel, cached, kernel, lean
 
 
 class Account(NamedTuple):
@@ -18,14 +18,14 @@ class Account(NamedTuple):
     rng: np.random.Generator
 
 
-@jitable
+@kernel
 def pay(account, amounts, factor):
     if not account.open:
         raise KeyError("closed")
     account.balance[0] += factor * amounts[1] + account.rng.random()
 
 
-@jitable
+@kernel
 def in_turn(first, others):
     run(first)
     for other in others:
@@ -72,6 +72,8 @@ def test_what_would_corrupt_memory_is_refused():
     with pytest.raises(TypeError, match="cannot be copied"):
         copy.deepcopy(bind(pay, account(), np.zeros(2), 1.0))
     with pytest.raises(TypeError, match="must not return"):
-        bind(jitable(lambda x: x), 1.0)
+        bind(kernel(lambda x: x), 1.0)
+    with pytest.raises(TypeError, match="must be marked"):
+        bind(lean(lambda x: None), 1.0)
     with pytest.raises(TypeError, match="cannot take"):
-        bind(jitable(lambda text: None), "text")
+        bind(allocating_kernel(lambda text: None), "text")

@@ -9,7 +9,7 @@ from scipy import stats
 
 from pymc_latentslice.kernels import box, colours, walker
 from pymc_latentslice.kernels.binding import bind
-from pymc_latentslice.kernels.compiling import jitable
+from pymc_latentslice.kernels.compiling import allocating_kernel, jitable
 from pymc_latentslice.kernels.gaussian import Gaussian, prior_draw
 from pymc_latentslice.kernels.target import FAILURES
 from pymc_latentslice.moves import MOVES
@@ -139,7 +139,9 @@ def with_replaced(function, **replacements):
 
 def broken_box(next_window):
     transition = jitable(with_replaced(box.box_transition, next_window=jitable(next_window)))
-    return jitable(with_replaced(box.box_draw, box_transition=transition))
+    draw = allocating_kernel(with_replaced(box.box_draw, box_transition=transition))
+    draw.compiled._cache.disable()  # its source does not tell one copy from another
+    return draw
 
 
 def test_the_harness_catches_a_width_that_depends_on_the_value():
