@@ -1,6 +1,7 @@
 """Latent slice samplers for PyMC: discrete unknowns, black-box likelihoods and separated modes."""
 
 from pymc_latentslice.cluster import sample_on
+from pymc_latentslice.steps.collapsed import CollapsedSlice
 from pymc_latentslice.steps.elliptical import EllipticalLatentSlice
 from pymc_latentslice.steps.latent_slice import LatentSlice
 from pymc_latentslice.steps.plotting import plot_evaluations
@@ -9,6 +10,7 @@ from pymc_latentslice.steps.transitions import latent_slice_transition, walker_t
 from pymc_latentslice.steps.walker import WalkerDiscrete
 
 __all__ = [
+    "CollapsedSlice",
     "EllipticalLatentSlice",
     "LatentSlice",
     "WalkerDiscrete",

@@ -5,6 +5,7 @@ worked out, and a node that exists already is used again: rows of data that are 
 their arithmetic.
 """
 
+import copy
 import itertools
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -19,7 +20,8 @@ from pymc_latentslice.circuit.ranges import bounds
 FIXED, GIVEN, MOVING = range(3)
 # Bounds for a real unknown. They are finite, to say that it is a number.
 ANY_REAL = 1e100
-# The most operands in a circuit, and the most rows of a batch that are searched for repeats.
+# The most operands in a circuit, and the most rows of a batch that are searched for repeats
+# unless those show many.
 MAX_OPERANDS, MAX_SEARCHED = 40_000_000, 30_000
 # The most nodes that are computed in one go, so that their values stay in the processor's cache.
 BLOCK = 512
@@ -47,10 +49,13 @@ class Batch(NamedTuple):
 
 
 class Circuit:
-    """A `regular` circuit passes up small savings that would scatter a tensor's nodes."""
+    """A `regular` circuit passes up small savings that would scatter a tensor's nodes.
 
-    def __init__(self, regular: bool) -> None:
-        self._regular = regular
+    Without `underflows` it takes exp to be positive, which suits a proof but not an evaluation.
+    """
+
+    def __init__(self, regular: bool, underflows: bool = True) -> None:
+        self._regular, self._underflows = regular, underflows
         self.batches: list[Batch] = []
         self.size = self._operands = 0
         # A constant has its value in both. Otherwise they are bounds, or NaN if it may be NaN.
@@ -62,8 +67,6 @@ class Circuit:
     def constant(self, values: Any) -> Nodes:
         values = np.asarray(values, float)
         flat = values.reshape(-1, 1) + 0.0
-        if len(flat) > MAX_SEARCHED and len(distinct := np.unique(flat)) <= MAX_SEARCHED:
-            return self.constant(distinct)[np.searchsorted(distinct, values)]
         nodes, new = self._look_up(ops.CONSTANT, flat)
         fresh = flat[new, 0]
         self._append(ops.CONSTANT, np.zeros((len(fresh), 0), np.int32), fresh, fresh, FIXED)
@@ -96,6 +99,10 @@ class Circuit:
         with np.errstate(all="ignore"):
             nodes = _same_as_operand(op, rows, low, high)
             least, most = bounds(op, low, high) or np.full((2, len(rows)), np.nan)
+        if op in (ops.EQ, ops.GE):
+            least = np.where((rows[:, 0] == rows[:, 1]) & ~np.isnan(low[:, 0]), 1.0, least)
+        if op == ops.EXP and not self._underflows:
+            least = least + np.finfo(float).tiny
         fixed = (stage == FIXED) & (nodes < 0)
         decided = (least == most) & (nodes < 0) & ~fixed
         rest = np.flatnonzero((nodes < 0) & ~fixed & ~decided)
@@ -122,7 +129,7 @@ class Circuit:
             if whole < length:
                 parts.append(self.reduce(op, operands[..., whole:])[..., None])
             return self.reduce(op, np.concatenate(parts, -1))
-        if length == 1 and op != ops.LOG_MASS:
+        if length == 1:
             return operands[..., 0]
         return self.make(ops.ADD if op == ops.SUM and length == 2 else op, operands)
 
@@ -135,14 +142,27 @@ class Circuit:
             parts[again] = self.apply(ops.MUL, self.constant(repeats[again]), parts[again])
         finite = (self.stage[parts] == FIXED) & np.isfinite(self.low[parts])
         constants = np.bincount(groups[finite], self.low[parts[finite]], count)
-        groups, parts = groups[~finite], parts[~finite]
+        sums = self.reduce_groups(op, parts[~finite], groups[~finite], count, self.zero)
+        return self.apply(ops.ADD, sums, self.constant(constants))
 
-        lengths, sums = np.bincount(groups, minlength=count), np.full(count, self.zero)
+    def reduce_groups(
+        self, op: int, parts: Nodes, groups: np.ndarray, count: int, if_empty: Nodes
+    ) -> Nodes:
+        """`reduce` for each of `count` groups, of any lengths. `groups` is in ascending order."""
+        lengths, results = np.bincount(groups, minlength=count), np.full(count, if_empty)
         starts = np.cumsum(lengths) - lengths
         for length in np.unique(lengths[lengths > 0]):
             chosen = np.flatnonzero(lengths == length)
-            sums[chosen] = self.reduce(op, parts[starts[chosen, None] + np.arange(length)])
-        return self.apply(ops.ADD, sums, self.constant(constants))
+            results[chosen] = self.reduce(op, parts[starts[chosen, None] + np.arange(length)])
+        return results
+
+    def copy(self) -> "Circuit":
+        """A circuit with the same nodes, which grows apart from this one."""
+        twin = copy.copy(self)
+        twin.batches, twin._known = list(self.batches), copy.copy(self._known)
+        twin._known.update((op, dict(known)) for op, known in self._known.items())
+        twin.low, twin.high, twin.stage = self.low.copy(), self.high.copy(), self.stage.copy()
+        return twin
 
     def copies(self, nodes: Nodes) -> Batch:
         """New consecutive nodes with the same values."""
@@ -159,7 +179,8 @@ class Circuit:
 
     def _look_up(self, op: int, rows: np.ndarray) -> tuple[Nodes, np.ndarray]:
         """The node for each row, and which rows are the first of a node that is yet to be made."""
-        if len(rows) > MAX_SEARCHED or rows.size > 10 * MAX_SEARCHED:
+        sample = rows[: min(MAX_SEARCHED, 1 + 10 * MAX_SEARCHED // rows.shape[1])]
+        if len(sample) < len(rows) and len(set(_keys(sample))) > len(sample) / 2:
             return self.size + np.arange(len(rows), dtype=np.int32), np.ones(len(rows), bool)
         keys, known = _keys(rows), self._known[op]
         fresh = [key for key in dict.fromkeys(keys) if key not in known]

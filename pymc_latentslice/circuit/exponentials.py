@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 from numpy import uint64
 
-inlined = register_jitable(_nrt=False, forceinline=True, error_model="numpy")
+from pymc_latentslice.kernels.compiling import inlined
 
 # log 2, as a part that small integers multiply exactly, and the rest.
 _LOG2, _LOG2_REST = 0.693145751953125, 1.4286068203094173e-06

@@ -56,7 +56,7 @@ class Lowering:
     def visit(self, node: Apply) -> None:
         """Lower a node whose inputs have been lowered, or raise `Unsupported`."""
         facts = self.facts
-        if not facts.leaves(node.outputs[0]):
+        if self.nodes.keys().isdisjoint(facts.leaves(node.outputs[0])):  # a constant
             return
         fixed = all(facts.shape(v) is not None for v in (*node.inputs, *node.outputs))
         rule = _rule_for(node) if fixed and not is_foreign(node.op) else None

@@ -18,9 +18,8 @@ from numpy import uint64
 
 from pymc_latentslice.circuit import exponentials
 from pymc_latentslice.circuit import operations as ops
-from pymc_latentslice.circuit.exponentials import inlined
 from pymc_latentslice.circuit.operations import elementary
-from pymc_latentslice.kernels.compiling import announcing, cached, lean
+from pymc_latentslice.kernels.compiling import announcing, cached, inlined, lean
 from pymc_latentslice.kernels.routine import SIGNATURE, VERSION
 
 GATHER, FILL, MATVEC, SUM_OF_RUN = range(ops.READ_GIVEN + 1, ops.READ_GIVEN + 5)
@@ -174,6 +173,9 @@ def _side_by_side(op: int, m: np.ndarray, n: Any, out: Any, a: Any, b: Any, c: A
         for i in range(n):
             product = m[a + i] * m[b + i]
             m[out + i] = product if m[a + i] != 0 else 0.0
+    elif op == ops.GAMMALN:
+        for i in range(n):
+            m[out + i] = ops.log_gamma(m[a + i])
     elif ops.EXP <= op <= ops.LOG1P:
         _transcendental(op, m, n, out, a)
     else:

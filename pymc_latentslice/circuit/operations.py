@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_latentslice.circuit import special
-from pymc_latentslice.kernels.compiling import lean
+from pymc_latentslice.kernels.compiling import inlined, lean
 
 # Of one, two or three numbers. SCALE is a product that is 0 whenever its first factor is.
 COPY, ADD, SUB, MUL, DIV, SWITCH, GT, GE, EQ, MAXIMUM, SCALE, ABS = range(12)
@@ -23,6 +23,13 @@ CONSTANT, READ_X, READ_GIVEN = range(52, 55)
 
 # Models of counts spend most of their time on the log gammas of small integers.
 _LOG_GAMMAS = gammaln(np.arange(1024.0))
+
+
+@inlined
+def log_gamma(a: float) -> float:
+    if 0 <= a < _LOG_GAMMAS.size and a == int(a):
+        return _LOG_GAMMAS[np.uint64(int(a))]
+    return math.lgamma(a)
 
 
 @lean
@@ -76,9 +83,7 @@ def _exponential(op: int, a: float, b: float) -> float:
         return math.sqrt(a)
     if op == POW:
         return a**b
-    if 0 <= a < _LOG_GAMMAS.size and a == int(a):
-        return _LOG_GAMMAS[int(a)]
-    return math.lgamma(a)
+    return log_gamma(a)
 
 
 @lean

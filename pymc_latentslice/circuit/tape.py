@@ -245,5 +245,5 @@ def _cost(op: int, arity: int) -> float:
     if op in (ops.SELECT, machine.GATHER):
         return MODERATE * (3 if op == ops.SELECT else 1)
     if ops.EXP <= op < ops.SUM:
-        return QUICK_LOG if op <= ops.LOG1P else COSTLY
+        return QUICK_LOG if op <= ops.LOG1P or op == ops.GAMMALN else COSTLY
     return CHEAP

@@ -19,7 +19,7 @@ from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_latentslice.compiled.foreign import tame
 from pymc_latentslice.graph.facts import rebuild
-from pymc_latentslice.kernels.compiling import announcing
+from pymc_latentslice.kernels.compiling import announcing, cached
 from pymc_latentslice.kernels.routine import SIGNATURE, Routine
 
 # For graphs that are evaluated a few times at most: stable, and quick to build.
@@ -63,9 +63,7 @@ class PyTensorProgram:
         return self._entry is not None
 
     def routine(self, given: np.ndarray) -> Routine:
-        if self._dispatcher is None:
-            self._dispatcher = callback(self)
-        return Routine(self._dispatcher, given)
+        return Routine(self._dispatcher, given) if self.compiled else callback(self, given)
 
     def _link(self) -> bool:
         """Compile PyTensor's numba function for the kernels' signature, if there is one."""
@@ -101,22 +99,35 @@ def _compiling() -> Iterator[None]:
         yield
 
 
-_callbacks: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_callbacks: weakref.WeakValueDictionary[int, "_Code"] = weakref.WeakValueDictionary()
 _keys = itertools.count()
 
 
-def _call_back(key: int, arrays: tuple[np.ndarray, ...]) -> np.ndarray:
-    return np.array(_callbacks[key](*arrays[:2]), dtype=np.float64)
+class _Code(np.ndarray):
+    """A routine's code: the key of its Python function, which lives for as long as this does."""
+
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def callback(function: Callable[..., np.ndarray]) -> Any:
-    """A numba function that calls back into Python. The caller keeps `function` alive."""
-    key = next(_keys)
-    _callbacks[key] = function
+def _in_python(key: int, x: np.ndarray, given: np.ndarray) -> np.ndarray:
+    return np.array(_callbacks[key].function(x, given), dtype=np.float64)
 
-    def call(arrays: Any) -> tuple[np.ndarray]:
-        with numba.objmode(values="float64[:]"):
-            values = _call_back(key, arrays)
-        return (values,)
 
-    return numba.njit(SIGNATURE)(call)
+@cached
+def _call_back(arguments: Any) -> tuple[np.ndarray]:
+    x, given, code, _ = arguments
+    key = code[0]
+    with numba.objmode(values="float64[:]"):
+        values = _in_python(key, x, given)
+    return (values,)
+
+
+def callback(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], given: np.ndarray
+) -> Routine:
+    """A routine that calls a Python function of `x` and `given`."""
+    code = _Code(1, np.int64)
+    code[0], code.function = next(_keys), function
+    _callbacks[int(code[0])] = code
+    _call_back.compile(SIGNATURE)
+    return Routine(_call_back, given, np.frombuffer(code.data, np.int64))

@@ -1,6 +1,6 @@
 """A chain on a model's density, and the exchange of its flat arrays with PyMC's points."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +37,14 @@ class _Unknown:
 class Conditional(Chain):
     """A chain of the moved variables, given the data and the latest value of all others."""
 
-    def __init__(self, density: Density, rng: np.random.Generator) -> None:
+    def __init__(
+        self, density: Density, rng: np.random.Generator, tally: np.ndarray | None = None
+    ) -> None:
         graph, space = density.graph, density.open()
         self.density, self.workspace, self.given = density, space, space.given
         self._unknowns = [_Unknown(leaf, view) for leaf, view in space.views.items()]
         self._moved = [unknown for unknown in self._unknowns if unknown.leaf in graph.moved]
+        self._others = [unknown for unknown in self._unknowns if unknown.leaf not in graph.moved]
         self._loaded = False
         cells = [shared.container.storage for shared in graph.data.values()]
         self._data = [(cell, cell[0]) for cell in cells]
@@ -49,13 +52,13 @@ class Conditional(Chain):
         screen = space.screen if space.screened else None
         single = any(unknown.dtype == np.float32 for unknown in self._moved)
         super().__init__(
-            Target.of(space.total, space.terms, screen, density.size, rng),
+            Target.of(space.total, space.terms, screen, density.size, rng, tally),
             space.x,
             density.structure.colours,
             spans={leaf.name: density.layout.slots[leaf].span for leaf in graph.moved},
             cost=density.cost,
             precision=float(np.finfo(np.float32 if single else np.float64).eps),
-            shifts=len(self._unknowns) > len(self._moved),
+            shifts=bool(self._others),
         )
 
     def data_changed(self) -> bool:
@@ -83,6 +86,12 @@ class Conditional(Chain):
         for unknown in self._moved:
             result[unknown.name] = unknown.seen[...] = unknown.view.astype(unknown.dtype)
         return result
+
+    def note(self, point: Point, names: Collection[str]) -> None:
+        """Take these other variables to have the values in `point` already, from a kernel."""
+        for unknown in self._others:
+            if unknown.name in names:
+                unknown.seen[...] = point[unknown.name]
 
     def snapshot(self) -> Snapshot:
         return Snapshot(

@@ -1,36 +1,52 @@
 """Everything that one step needs from the model, compiled."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from scipy import sparse
 
+from pymc_latentslice.circuit.circuit import Circuit, Unsupported
+from pymc_latentslice.circuit.gradient import with_gradient
 from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled.backend import INTERPRETED
 from pymc_latentslice.compiled.cost import FOREIGN
-from pymc_latentslice.compiled.layout import Layout, X
+from pymc_latentslice.compiled.layout import Layout
 from pymc_latentslice.compiled.workspace import Workspace
 from pymc_latentslice.graph.checks import resolve_checks
-from pymc_latentslice.graph.facts import fits_a_float
 from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.graph.ops import foreign_names, python_names
-from pymc_latentslice.graph.supports import support_of
+from pymc_latentslice.graph.supports import supports_in
 from pymc_latentslice.rewrites.guards import guard, opaque_depths, screens
 from pymc_latentslice.rewrites.matrices import guard_matrices
 from pymc_latentslice.rewrites.shortcuts import take_shortcuts
-from pymc_latentslice.structure.colouring import find_structure, make_sites, one_at_a_time
+from pymc_latentslice.structure.colouring import (
+    LEAST_SAVING,
+    find_structure,
+    make_sites,
+    one_at_a_time,
+)
+from pymc_latentslice.structure.factors import Factors, find_factors
 
 # What an evaluation costs a kernel besides the density itself, in the units of `cost`.
 OVERHEAD, OVERHEAD_PER_ELEMENT = 100.0, 2.0
+# With fewer reals, a fitted ellipse gives a fresh draw for less than a trajectory does.
+WORTH_A_GRADIENT = 20
+
+
+def safe_terms(graph: ModelGraph, terms: list[Term]) -> list[Term]:
+    """Rewritten to be cheap, and harmless at any value of the moved variables."""
+    supports = supports_in(graph, terms)
+    return guard(graph, guard_matrices(graph, take_shortcuts(terms, graph.facts)), supports)
 
 
 class Density:
-    """The sum of `terms` as a function of the moved variables. Chains share it and never change it.
+    """The sum of `safe_terms`, as a function of the moved variables. Chains never change it.
 
-    With `structured` it is also compiled term by term, if its sites can be coloured. Each
+    With `structured` it is also compiled entry by entry, if its sites can be coloured. Each
     expression in `kept` gets a slot that chains keep up to date.
     """
 
@@ -42,57 +58,68 @@ class Density:
         structured: bool = False,
         kept: Sequence[Variable] = (),
     ) -> None:
-        self.graph, self.structured, self._compile_kwargs = graph, structured, compile_kwargs
-        read = frozenset(graph.moved).union(*(graph.facts.leaves(term.logp) for term in terms))
-        self.supports = {
-            name: support_of(graph, name)
-            for name, unknown in graph.unknowns.items()
-            if unknown in read and not unknown.dtype.startswith("float")
-        }
-        terms = guard_matrices(graph, take_shortcuts(terms, graph.facts))
-        self._terms = guard(graph, terms, self.supports)
-        total = _total(self._terms)
-        stages = [_total(stage) for stage in screens(graph, self._terms)]
-        self.foreign_ops = sorted(foreign_names(graph.moving_nodes([total])))
-        self.python_ops = sorted(python_names(graph.moving_nodes([total])))
-
-        sites = make_sites(graph, self.supports, costly=bool(self.foreign_ops))
+        self._adopt(graph, terms, structured)
+        colourable = structured and len(self._sites) >= LEAST_SAVING
         self.structure = (
-            find_structure(graph, self._terms, sites) if structured else one_at_a_time(sites)
+            find_structure(graph, self.factors) if colourable else one_at_a_time(self._sites)
         )
+        total = total_of(terms)
+        stages = [total_of(stage) for stage in screens(graph, terms)]
         entries = [] if self.structure.entries is None else [self.structure.entries]
         outputs = [total, *stages, *entries]
-        self.layout = layout = Layout(graph, self.supports, outputs, kept, compile_kwargs)
-        self.total, *self.stages = layout.programs[: 1 + len(stages)]
-        self.entries = layout.programs[-1] if entries else self.total
-        self.size = layout.sizes[X]
-        cost = self.total.cost if isinstance(self.total, Tape) else layout.cost(total)
+        leaves = frozenset().union(*map(graph.facts.leaves, (*outputs, *kept)))
+        self.layout = layout = Layout(graph, self.supports, leaves, compile_kwargs)
+        for variable in kept:
+            layout.hoist([variable])
+        programs = layout.compile_all(outputs)
+        self.total, *self.stages = programs[: 1 + len(stages)]
+        self.entries = programs[-1] if entries else self.total
+        self._price(self.total.cost if isinstance(self.total, Tape) else layout.cost(total))
+
+    def _adopt(self, graph: ModelGraph, terms: list[Term], structured: bool) -> None:
+        self.graph, self.terms, self.structured = graph, terms, structured
+        self.supports = supports_in(graph, terms)
+        self.size = sum(map(graph.facts.size, graph.moved))
+        moving = graph.moving_nodes([term.logp for term in terms])
+        self.foreign_ops, self.python_ops = (
+            sorted(foreign_names(moving)),
+            sorted(python_names(moving)),
+        )
+        self._sites = make_sites(graph, self.supports, costly=bool(self.foreign_ops))
+
+    def _price(self, cost: float) -> None:
         cost = FOREIGN if self.foreign_ops else min(cost, FOREIGN)
         self.cost = cost + OVERHEAD + OVERHEAD_PER_ELEMENT * self.size
+
+    @cached_property
+    def factors(self) -> Factors:
+        return find_factors(self.graph, self.terms, self._sites)
+
+    @cached_property
+    def gradient(self) -> Tape | None:
+        """The slopes, and then the log density; if there are enough reals for them to pay."""
+        if self.size < WORTH_A_GRADIENT or not isinstance(self.total, Tape):
+            return None
+        lower = self.layout.lowering(Circuit(regular=True))
+        with contextlib.suppress(Unsupported):
+            return with_gradient(lower.circuit, lower(total_of(self.terms)), self.size)
+        return None
 
     def open(self) -> Workspace:
         return Workspace(self.layout, self.total, self.entries, self.stages)
 
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
-        """Whether `pm.set_data` has changed a shape, or a value that the analysis relied on."""
-        facts = self.graph.facts
-        for placeholder, shared in self.graph.data.items():
-            old, new = facts.data[placeholder], shared.get_value(borrow=True)
-            relied_on = placeholder in facts.consulted or not fits_a_float(new)
-            if old.shape != new.shape or (relied_on and _differ(old, new)):
-                return True
-        unknowns = self.graph.unknowns.items()
-        return any(np.shape(point[name]) != v.type.shape for name, v in unknowns if name in point)
+        return self.graph.outdated(point)
 
     def inspector(self, fast: bool) -> Callable[..., dict[str, np.ndarray]]:
         """A function that gives the entries of each term, stopping before any unsafe one."""
-        depths = opaque_depths(self.graph, [term.logp for term in self._terms])
+        depths = opaque_depths(self.graph, [term.logp for term in self.terms])
         stages = []
         for depth in sorted(set(depths)):
-            terms = [term for term, d in zip(self._terms, depths, strict=True) if d == depth]
+            terms = [term for term, d in zip(self.terms, depths, strict=True) if d == depth]
             logps = [logp.ravel() for logp in resolve_checks([term.logp for term in terms], True)]
             lengths = pt.stack([logp.size for logp in logps])
-            options = self._compile_kwargs if fast else INTERPRETED
+            options = self.layout.compile_kwargs if fast else INTERPRETED
             stages.append((terms, self.layout.compile(pt.concatenate([lengths, *logps]), options)))
 
         def inspect(*arrays: np.ndarray) -> dict[str, np.ndarray]:
@@ -109,16 +136,12 @@ class Density:
 
     @property
     def term_names(self) -> list[str]:
-        return [term.name for term in self._terms]
+        return [term.name for term in self.terms]
 
 
-def _total(terms: list[Term]) -> Variable:
+def total_of(terms: list[Term]) -> Variable:
     """The sum of the terms. If one is -inf, so is the sum, whatever that did to the others."""
     logps = resolve_checks([term.logp for term in terms], True)
     sums = [logp.astype("float64").sum() for logp in logps] or [pt.constant(0.0, dtype="float64")]
     impossible = pt.add(*(pt.eq(part, -np.inf).astype("int32") for part in sums))
     return pt.switch(impossible, -np.inf, pt.add(*sums))
-
-
-def _differ(old: Any, new: Any) -> bool:
-    return bool((old != new).nnz) if sparse.issparse(old) else old.tobytes() != new.tobytes()

@@ -6,7 +6,7 @@ of them, which are recomputed only when their inputs change.
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ from pymc_latentslice.circuit.scalars import as_type, limits
 from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled.backend import INTERPRETED, PyTensorProgram
 from pymc_latentslice.compiled.cost import cost
+from pymc_latentslice.compiled.staged import Program
 from pymc_latentslice.graph.facts import Dims, fits_a_float, rebuild
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.graph.supports import Support
@@ -32,8 +33,6 @@ from pymc_latentslice.kernels.routine import VERSION
 X, GIVEN = range(2)
 # In the units of `cost`: worth computing once per draw, and worth a program of its own.
 WORTH_HOISTING, HEAVY = 1000, 20_000
-
-Program = Tape | PyTensorProgram
 
 
 @dataclass(frozen=True)
@@ -60,38 +59,35 @@ class Hoisted:
 
 
 class Layout:
-    """Slots for what `outputs` read and for each of `kept`, and a program for each output."""
+    """Slots for the moved variables, for the `leaves` that are read, and for what is hoisted."""
 
     def __init__(
         self,
         graph: ModelGraph,
         supports: Mapping[str, Support],
-        outputs: Sequence[Variable],
-        kept: Sequence[Variable],
+        leaves: Collection[Variable],
         compile_kwargs: Mapping[str, Any],
     ) -> None:
-        self.graph, self._supports, self._compile_kwargs = graph, supports, compile_kwargs
+        self.graph, self._supports, self.compile_kwargs = graph, supports, compile_kwargs
         self.sizes = [0, VERSION + 1]
         self.slots: dict[Variable, Slot] = {}
-        needed = frozenset().union(*map(graph.facts.leaves, (*outputs, *kept)))
         fixed = [v for v in (*graph.unknowns.values(), *graph.data) if not graph.moves(v)]
-        for leaf in (*graph.moved, *filter(needed.__contains__, fixed)):
+        for leaf in (*graph.moved, *filter(leaves.__contains__, fixed)):
             self._allocate(leaf)
         self.leaves = list(self.slots)
-
         self.hoisted: list[Hoisted] = []
-        for variable in kept:
-            self._hoist([variable])
+
+    def compile_all(self, outputs: Sequence[Variable]) -> Sequence[Program]:
+        """A program for each output, after hoisting from them what is worth it."""
         groups = self._worth_hoisting(outputs)
         if of_data := groups.pop(frozenset(), None):
-            self._hoist(of_data)
+            self.hoist(of_data)
         # A tape sees for itself what the moved variables do not affect.
-        tapes = None if compile_kwargs else self._tapes(outputs, list(self.slots))
-        for group in () if tapes else groups.values():
-            self._hoist(group)
-        self.programs: Sequence[Program] = tapes or [
-            self.compile(output, compile_kwargs) for output in outputs
-        ]
+        if not self.compile_kwargs and (tapes := self._tapes(outputs, list(self.slots))):
+            return tapes
+        for group in groups.values():
+            self.hoist(group)
+        return [self.compile(output, self.compile_kwargs) for output in outputs]
 
     def compile(
         self,
@@ -111,17 +107,28 @@ class Layout:
     def cost(self, output: Variable) -> float:
         return cost(toposort([output], blockers=list(self.slots)), self.graph.facts)
 
+    def lowering(self, into: Circuit, stored: Iterable[Variable] | None = None) -> Lowering:
+        """One that reads the `stored` variables (by default all) from their slots."""
+        leaves = {v: self._nodes(v, into) for v in (self.slots if stored is None else stored)}
+        return Lowering(into, self.graph.facts, leaves)
+
     def _tapes(self, outputs: Sequence[Variable], stored: Sequence[Variable]) -> list[Tape] | None:
         with contextlib.suppress(Unsupported):
-            shared = Circuit(regular=True)
-            lower = Lowering(shared, self.graph.facts, {v: self._nodes(v, shared) for v in stored})
-            return [Tape(shared, nodes) for nodes in [*map(lower, outputs)]]
+            lower = self.lowering(Circuit(regular=True), stored)
+            return [Tape(lower.circuit, nodes) for nodes in [*map(lower, outputs)]]
         return None
 
     def _nodes(self, variable: Variable, into: Circuit) -> Nodes:
-        slot = self.slots[variable]
+        """Bounded as far as is known, so that checks which must hold are dropped."""
+        slot, is_unknown = self.slots[variable], self.graph.unknowns.get(variable.name) is variable
+        if is_unknown and variable.name in self._supports:
+            ends = self._supports[variable.name].least, self._supports[variable.name].most
+        elif variable.dtype.startswith("float"):
+            ends = (-ANY_REAL, ANY_REAL) if is_unknown else (np.nan, np.nan)
+        else:
+            ends = limits(variable.dtype)
         stage = circuit.MOVING if slot.array == X else circuit.GIVEN
-        return read_into(into, variable, stage, slot, self.graph, self._supports)
+        return as_type(into, into.read(stage, slot.start, slot.shape, *ends), variable.dtype)
 
     def _allocate(self, variable: Variable) -> Slot:
         array = X if variable in self.graph.moved else GIVEN
@@ -129,9 +136,10 @@ class Layout:
         self.slots[variable], self.sizes[array] = slot, slot.span.stop
         return slot
 
-    def _hoist(self, group: list[Variable]) -> None:
+    def hoist(self, group: list[Variable]) -> None:
+        """Give these expressions consecutive slots, which chains keep up to date."""
         sources = frozenset().union(*map(self.graph.facts.leaves, group))
-        options = INTERPRETED if sources <= self.graph.data.keys() else self._compile_kwargs
+        options = INTERPRETED if sources <= self.graph.data.keys() else self.compile_kwargs
         flat = pt.concatenate([variable.astype("float64").ravel() for variable in group])
         program, start = self.compile(flat, options, self.leaves), self.sizes[GIVEN]
         for variable in group:
@@ -158,7 +166,7 @@ class Layout:
                 continue
             seen.add(variable)
             is_view = isinstance(variable.owner.op, DimShuffle | Alloc)
-            if graph.moves(variable) or is_view or not self._can_store(variable):
+            if graph.moves(variable) or is_view or not self.can_store(variable):
                 stack.extend(variable.owner.inputs)
             elif facts.leaves(variable):
                 frontier[variable] = None
@@ -174,7 +182,7 @@ class Layout:
             if key == frozenset() or cost(toposort(group), facts) >= WORTH_HOISTING
         }
 
-    def _can_store(self, variable: Variable) -> bool:
+    def can_store(self, variable: Variable) -> bool:
         """Whether a slot of floats would hold it exactly."""
         facts = self.graph.facts
         if type(variable.type) is not pt.TensorType or facts.shape(variable) is None:
@@ -184,24 +192,3 @@ class Layout:
             whole = [v for v in above if isinstance(v, pt.TensorConstant) and "int" in v.dtype]
             return all(fits_a_float(constant.data) for constant in whole)
         return not variable.dtype.startswith("complex")
-
-
-def read_into(
-    into: Circuit,
-    variable: Variable,
-    stage: int,
-    slot: Slot,
-    graph: ModelGraph,
-    supports: Mapping[str, Support],
-) -> Nodes:
-    """Nodes that read a variable from its slot, bounded as far as is known."""
-    is_unknown = graph.unknowns.get(variable.name) is variable
-    low: Any
-    high: Any
-    if is_unknown and variable.name in supports:
-        low, high = supports[variable.name].least, supports[variable.name].most
-    elif variable.dtype.startswith("float"):
-        low, high = (-ANY_REAL, ANY_REAL) if is_unknown else (np.nan, np.nan)
-    else:
-        low, high = limits(variable.dtype)
-    return as_type(into, into.read(stage, slot.start, slot.shape, low, high), variable.dtype)

@@ -6,8 +6,9 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_latentslice.compiled.backend import callback
-from pymc_latentslice.compiled.layout import GIVEN, Layout, Program, X
-from pymc_latentslice.kernels.routine import VERSION, Routine
+from pymc_latentslice.compiled.layout import GIVEN, Layout, X
+from pymc_latentslice.compiled.staged import Program
+from pymc_latentslice.kernels.routine import VERSION
 
 
 class Workspace:
@@ -31,8 +32,7 @@ class Workspace:
         self.terms = self.total if entries is total else entries.routine(self.given)
         self.screened = bool(stages)
         if len(stages) > 1:
-            self._screen_in_stages = self._screen  # the callback holds it only weakly
-            self.screen = Routine(callback(self._screen_in_stages), self.given)
+            self.screen = callback(self._screen, self.given)
         else:
             self.screen = stages[0].routine(self.given) if stages else self.total
 

@@ -12,6 +12,7 @@ from pymc_latentslice.kernels.target import INFINITIES, NANS
 
 # Beyond this, a log or logit transform may round to the edge of the support, even in float32.
 SATURATED = 15.0
+ENORMOUS = 1e25
 NEGLIGIBLE = 20.0  # a fall in the log density
 
 
@@ -20,7 +21,9 @@ def names(chain: Conditional) -> str:
     return ", ".join(f"'{graph.random_variable(name).name}'" for name in chain.spans)
 
 
-def enter(chain: Conditional, point: Point) -> Callable[[], str] | None:
+def enter(
+    chain: Conditional, point: Point, mend: Callable[[], bool] = lambda: False
+) -> Callable[[], str] | None:
     """Load a chain's start. If it is impossible and stays so, return what writes the error."""
     for name, support in chain.density.supports.items():
         outside = (point[name] < support.least) | (point[name] > support.most)
@@ -38,7 +41,7 @@ def enter(chain: Conditional, point: Point) -> Callable[[], str] | None:
     start, searched = chain.x.copy(), discrete and not chain.tally[INFINITIES]
     chain.tally[NANS] = 0
     with chain.exploring():
-        if searched and rescue(chain):
+        if searched and (mend() or rescue(chain)):
             return None
 
     def explain() -> str:
@@ -122,7 +125,9 @@ def uncoloured(chain: Conditional) -> str:
     )
 
 
-def improper(chain: Conditional) -> str:
+def if_improper(chain: Conditional) -> str:
+    if np.abs(chain.x).max(initial=0) <= ENORMOUS:
+        return ""
     return f"Some of {names(chain)} drifted to an enormous size. The posterior may be improper."
 
 

@@ -1,7 +1,9 @@
 """A model's log density as a plain PyTensor graph with fixed shapes."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -40,6 +42,7 @@ class ModelGraph:
     ) -> None:
         self.model = model
         self.facts = Facts()
+        self.supports: dict[str, Any] = {}  # those worked out so far
         self.data: dict[Variable, SharedVariable] = {}
         self._stand_ins: dict[Variable, Variable] = {}
         self.unknowns = {
@@ -50,6 +53,22 @@ class ModelGraph:
         self._moved = frozenset(self.moved)
         start = {unknown: np.array(point[name]) for name, unknown in self.unknowns.items()}
         self.tables = Tables(self.facts, start, self.moved)
+
+    def moving(self, moved: Sequence[Variable]) -> "ModelGraph":
+        """The same graph, as seen by a step for only some of its moved variables."""
+        view = copy.copy(self)
+        view.moved, view._moved = list(moved), frozenset(moved)
+        return view
+
+    def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
+        """Whether `pm.set_data` has changed a shape, or a value that an analysis relied on."""
+        for placeholder, shared in self.data.items():
+            old, new = self.facts.data[placeholder], shared.get_value(borrow=True)
+            relied_on = placeholder in self.facts.consulted or not fits_a_float(new)
+            if old.shape != new.shape or (relied_on and _differ(old, new)):
+                return True
+        unknowns = self.unknowns.items()
+        return any(np.shape(point[name]) != v.type.shape for name, v in unknowns if name in point)
 
     def moves(self, variable: Variable) -> bool:
         """Whether `variable` depends on what this step samples."""
@@ -140,3 +159,7 @@ class ModelGraph:
             if shapes[i] is None and None not in lengths:
                 inputs[i] = pt.specify_shape(operand, lengths)
         return node.clone_with_new_inputs(inputs).outputs
+
+
+def _differ(old: Any, new: Any) -> bool:
+    return bool((old != new).nnz) if sparse.issparse(old) else old.tobytes() != new.tobytes()

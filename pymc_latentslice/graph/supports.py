@@ -30,7 +30,7 @@ from pytensor.tensor.type import integer_dtypes
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.facts import Dims, Facts, rebuild
 from pymc_latentslice.graph.loops import Loop
-from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.graph.ops import foreign_names
 
 # Integers are held in float64, which is exact up to this size.
@@ -59,6 +59,16 @@ class Support:
         least = f"{outer.least:.0f}" if outer.least > -LARGEST_INTEGER else "-inf"
         most = f"{outer.most:.0f}" if outer.most < LARGEST_INTEGER else "inf"
         return f"{least}..{most}"
+
+
+def supports_in(graph: ModelGraph, terms: Sequence[Term]) -> dict[str, Support]:
+    """Of the integers that are moved, or that `terms` read."""
+    read = frozenset(graph.moved).union(*(graph.facts.leaves(term.logp) for term in terms))
+    names = [n for n, v in graph.unknowns.items() if v in read and not v.dtype.startswith("float")]
+    graph.supports |= {
+        name: support_of(graph, name) for name in names if name not in graph.supports
+    }
+    return {name: graph.supports[name] for name in names}
 
 
 def support_of(graph: ModelGraph, name: str) -> Support:

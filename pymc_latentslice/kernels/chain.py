@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_latentslice.kernels.binding import Bound, Stored, bind
 from pymc_latentslice.kernels.colours import Bench, Colours
+from pymc_latentslice.kernels.routine import Routine
 from pymc_latentslice.kernels.target import (
     INFINITIES,
     NANS,
@@ -29,8 +30,12 @@ class Chain:
 
     `spans` says where each variable lies in `x`, `cost` is that of an evaluation in nominal
     nanoseconds, `precision` is the density's relative rounding error, and `shifts` says whether
-    something else changes the density between draws.
+    something else changes the density between draws. A chain may have a `gradient`, which gives
+    the slopes and then the log density.
     """
+
+    gradient: Routine | None = None
+    gradient_cost = 0.0
 
     def __init__(
         self,
@@ -46,6 +51,7 @@ class Chain:
         self.x, self.logp, self.rng, self.tally = x, self.state.logp, target.rng, target.tally
         self.spans, self.cost, self.precision, self.shifts = spans, cost, precision, shifts
         self.set_colours(colours)
+        self.log_densities(np.empty((0, x.size)))  # compiles it before any worker is forked
 
     def set_colours(self, colours: Colours) -> None:
         self.colours, self.bench = colours, Stored(Bench.of(colours, self.x.size))

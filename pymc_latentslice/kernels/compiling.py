@@ -50,6 +50,7 @@ def _compilable(bindable: bool = False, **options: Any) -> Callable[[Function], 
 # not. They may neither create an array nor call a function that returns one; `jitable` ones may.
 jitable = _compilable(_nrt=True)
 lean = _compilable(_nrt=False)
+inlined = _compilable(_nrt=False, forceinline=True)
 vectorised = _compilable(_nrt=False, fastmath={"reassoc", "contract"})
 # The same for a function that is given to `bind`. Each is compiled and cached on its own.
 kernel = _compilable(bindable=True, _nrt=False)

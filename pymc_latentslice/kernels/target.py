@@ -18,6 +18,10 @@ Window = tuple[float, float]
 EVERYWHERE = (-np.inf, np.inf)
 
 
+def new_tally() -> np.ndarray:
+    return np.zeros(SPOILED + 1, np.int64)
+
+
 class State(NamedTuple):
     """Where a chain is. Whatever changes `x` or the density must set `logp`, if only to NaN."""
 
@@ -39,7 +43,7 @@ class Target(NamedTuple):
     leeway: np.ndarray  # one number: the length of a transition's window on the screen's value
     rng: np.random.Generator
     tally: np.ndarray
-    witness: np.ndarray  # the last point at which the density was +inf
+    witness: np.ndarray  # the last point at which the density was +inf, or NaN
     candidate: np.ndarray  # work space
 
     @classmethod
@@ -52,9 +56,9 @@ class Target(NamedTuple):
         rng: np.random.Generator,
         tally: np.ndarray | None = None,
     ) -> "Target":
-        tally = np.zeros(SPOILED + 1, np.int64) if tally is None else tally
+        tally = new_tally() if tally is None else tally
         screening = screen or total, screen is not None, np.full(1, np.inf)
-        return cls(total, terms, *screening, rng, tally, np.zeros(size), np.zeros(size))
+        return cls(total, terms, *screening, rng, tally, np.full(size, np.nan), np.zeros(size))
 
     @classmethod
     def interpreted(

@@ -4,6 +4,7 @@ from pymc_latentslice.moves.axes import Axes
 from pymc_latentslice.moves.elements import Elements
 from pymc_latentslice.moves.ellipse import Ellipse
 from pymc_latentslice.moves.hop import Hop
+from pymc_latentslice.moves.trajectory import Trajectory
 from pymc_latentslice.moves.wide import Wide
 
-MOVES = (Ellipse, Axes, Elements, Hop, Wide)
+MOVES = (Ellipse, Axes, Elements, Hop, Wide, Trajectory)

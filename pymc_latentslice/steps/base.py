@@ -1,7 +1,7 @@
 """What all steps share: from PyMC's point to a kernel and back."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,9 +12,9 @@ from pymc.util import get_random_generator
 from pytensor.graph import Variable
 
 from pymc_latentslice.compiled.conditional import Conditional, Point, Snapshot
-from pymc_latentslice.compiled.density import Density
 from pymc_latentslice.diagnosis import messages
-from pymc_latentslice.diagnosis.describe import Description, describe
+from pymc_latentslice.diagnosis.describe import Description, rows_of, table
+from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.compiling import announcing, require_compiler
 from pymc_latentslice.kernels.target import EVALUATIONS
@@ -22,6 +22,9 @@ from pymc_latentslice.steps.arguments import value_variables, whole_number
 from pymc_latentslice.steps.protocol import FailingStats, ProtocolStep
 from pymc_latentslice.steps.run import Run
 from pymc_latentslice.tuning.plan import Tuner
+
+DRAWS_BEFORE_REVIEW = 50
+AnyChain = Any  # a `Conditional`, or something that offers a step the same
 
 
 class Step(ProtocolStep):
@@ -55,7 +58,6 @@ class Step(ProtocolStep):
         with announcing(f"the kernels of {type(self).__name__}, once for this installation"):
             chain = self._new_chain(np.random.default_rng(0))
             chain.kernel(self._new_tuner(chain).plan)
-            chain.log_densities(np.empty((0, chain.x.size)))
         self.reset_tuning()
 
     @classmethod
@@ -67,19 +69,34 @@ class Step(ProtocolStep):
         return ModelGraph(self._model, self.vars, point)
 
     @abstractmethod
-    def _compile(self, graph: ModelGraph) -> Density: ...
+    def _compile(self, graph: ModelGraph) -> Any:
+        """A `Density`, or whatever else this step's chains are made from."""
 
-    def _new_chain(self, rng: np.random.Generator) -> Conditional:
+    def _new_chain(self, rng: np.random.Generator) -> AnyChain:
         return Conditional(self._density, rng)
 
     @abstractmethod
-    def _new_tuner(self, chain: Conditional) -> Tuner:
+    def _new_tuner(self, chain: AnyChain) -> Tuner:
         """What a new chain carries, before it has learned anything."""
 
-    @abstractmethod
-    def _kernel_name(self, sites: np.recarray) -> str: ...
+    def _kernel_name(self, sites: np.recarray) -> str:
+        return "tuned mixture"
 
-    def _review(self, chain: Conditional) -> str | None:
+    def _enter(self, chain: AnyChain, point: Point) -> Callable[[], str] | None:
+        return messages.enter(chain, point)
+
+    def _refuse_infinity(self, chain: AnyChain) -> None:
+        messages.refuse_infinity(chain)
+
+    def _if_stuck(self, integers: Conditional) -> str | None:
+        """A review of integers, which waits until they have had their chances to move."""
+        assert self._run.tuner is not None
+        if self._run.tuner.count + self._run.record.draws < DRAWS_BEFORE_REVIEW:
+            return None
+        stuck = stuck_variables(integers)
+        return messages.stuck(stuck) if stuck else ""
+
+    def _review(self, chain: AnyChain) -> str | None:
         """A warning about the chain as a whole, asked after warm-up until it is not None.
 
         An empty string says that all is well.
@@ -96,7 +113,10 @@ class Step(ProtocolStep):
         """
         if self._density.outdated({}):
             self._density = self._compile(self._graph_at(None))
-        return describe(type(self).__name__, self._density, self._kernel_name)
+        return self._describe()
+
+    def _describe(self) -> Description:
+        return table(type(self).__name__, rows_of(self._density, self._kernel_name).values())
 
     def reset_tuning(self) -> None:
         self.tune, self._run = True, Run()
@@ -120,7 +140,7 @@ class Step(ProtocolStep):
             return self._retry_one_at_a_time(chain, point, evaluations)
         result = chain.store(point)
         if infinities:
-            messages.refuse_infinity(chain)
+            self._refuse_infinity(chain)
         counts = evaluations, failures, nans + wide_nans + infinities, transitions
         stats: dict[str, Any] = dict(zip(self.stat_names, counts, strict=True))
         stats["warning"] = None if self.tune else self._warning(chain, failures, nans, infinities)
@@ -143,7 +163,7 @@ class Step(ProtocolStep):
     def _chain_at(self, point: Point) -> Conditional | None:
         """The chain, loaded with `point`. None means that this draw moves nothing."""
         chain = self._run.chain
-        if isinstance(chain, Snapshot):  # only now: PyMC also sets states that it is about to reset
+        if isinstance(chain, tuple):  # only now: PyMC also sets states that it is about to reset
             chain = self._resume(chain)
         if chain is None or chain.rng is not self.rng or chain.data_changed():
             return self._start(point)
@@ -163,7 +183,7 @@ class Step(ProtocolStep):
         if self._density.size == 0:
             return None
         run, chain = self._run, self._new_chain(self.rng)
-        problem = messages.enter(chain, point)
+        problem = self._enter(chain, point)
         if problem is None:
             if chain.x.size != run.size:
                 run.tuner, run.size = self._new_tuner(chain), chain.x.size
@@ -178,7 +198,7 @@ class Step(ProtocolStep):
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Discard a draw in which a proviso of the colouring failed, and never colour again."""
         chain.uncolour()
-        if problem := messages.enter(chain, point):  # the draw may have begun by mending `point`
+        if problem := self._enter(chain, point):  # the draw may have begun by mending `point`
             raise SamplingError(problem())
         chain.tally[EVALUATIONS] = evaluations
         result, (stats,) = self.step(point)

@@ -10,7 +10,7 @@ from pymc.exceptions import SamplingError
 from pytensor.graph import Variable
 
 from pymc_latentslice.compiled.conditional import Conditional, Point
-from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.compiled.density import Density, safe_terms
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.graph.gaussian import gaussian_prior
 from pymc_latentslice.graph.model import ModelGraph
@@ -107,7 +107,9 @@ class EllipticalLatentSlice(Step):
         names = [value.name for value in graph.moved]
         means, factors, runs = zip(*(gaussian_prior(graph, name) for name in names), strict=True)
         likelihood = graph.terms(without=[graph.random_variable(name) for name in names])
-        density = Density(graph, likelihood, self._compile_kwargs, kept=[*means, *factors])
+        density = Density(
+            graph, safe_terms(graph, likelihood), self._compile_kwargs, kept=[*means, *factors]
+        )
         spans = [density.layout.slots[variable].span for variable in (*means, *factors)]
         self._means = slice(spans[0].start, spans[len(means) - 1].stop)
         self._factors = slice(self._means.stop, spans[-1].stop)

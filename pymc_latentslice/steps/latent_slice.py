@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.step_methods.compound import Competence
 
 from pymc_latentslice.compiled.conditional import Conditional, Point
-from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.compiled.density import Density, safe_terms
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.binding import Bound, bind
@@ -20,8 +20,6 @@ from pymc_latentslice.steps.arguments import is_discrete, positive_number
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.tuning.plan import Plan, Tuner
 from pymc_latentslice.tuning.warmup import Warmup
-
-ENORMOUS = 1e25
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +81,12 @@ class LatentSlice(Step):
         return Competence.COMPATIBLE if has_grad else Competence.PREFERRED
 
     def _compile(self, graph: ModelGraph) -> Density:
-        return Density(graph, graph.terms(), self._compile_kwargs, structured=self._rate is None)
+        return Density(
+            graph,
+            safe_terms(graph, graph.terms()),
+            self._compile_kwargs,
+            structured=self._rate is None,
+        )
 
     def _new_tuner(self, chain: Conditional) -> Tuner:
         if self._rate is None:
@@ -92,7 +95,7 @@ class LatentSlice(Step):
         return Tuner(_Box(widths, self._rate, transitions=self._transitions or 1))
 
     def _review(self, chain: Conditional) -> str | None:
-        return messages.improper(chain) if np.abs(chain.x).max(initial=0) > ENORMOUS else ""
+        return messages.if_improper(chain)
 
     def _kernel_name(self, sites: np.recarray) -> str:
         return "tuned mixture" if self._rate is None else f"published box, rate {self._rate:g}"

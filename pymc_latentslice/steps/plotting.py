@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latentslice.steps.collapsed import CollapsedSlice
 from pymc_latentslice.steps.elliptical import EllipticalLatentSlice
 from pymc_latentslice.steps.latent_slice import LatentSlice
 from pymc_latentslice.steps.walker import WalkerDiscrete
@@ -34,7 +35,7 @@ def plot_evaluations(idata: Any) -> Any:
 
     names = ("warmup_sample_stats", "sample_stats")
     groups = [getattr(idata, name) for name in names if hasattr(idata, name)]
-    kinds = (WalkerDiscrete, LatentSlice, EllipticalLatentSlice)
+    kinds = (CollapsedSlice, WalkerDiscrete, LatentSlice, EllipticalLatentSlice)
     steps = [kind for kind in kinds if groups and _columns(groups[0], kind.stat_names[0])]
     if not steps:
         raise ValueError("idata has no sample_stats from a pymc_latentslice step.")

@@ -32,7 +32,7 @@ class Run:
     record: Record = field(default_factory=Record)
 
     def __getstate__(self) -> dict[str, Any]:
-        chain = self.chain.snapshot() if isinstance(self.chain, Conditional) else self.chain
+        chain = self.chain if isinstance(self.chain, tuple | None) else self.chain.snapshot()
         return vars(self) | {"chain": chain}
 
     def __eq__(self, other: object) -> bool:

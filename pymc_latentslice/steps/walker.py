@@ -9,12 +9,9 @@ import pymc as pm
 from pymc.step_methods.compound import Competence
 
 from pymc_latentslice.compiled.conditional import Conditional, Point
-from pymc_latentslice.compiled.density import Density
-from pymc_latentslice.diagnosis import messages
-from pymc_latentslice.diagnosis.describe import fallback, sites_of
-from pymc_latentslice.diagnosis.stuck import stuck_variables
+from pymc_latentslice.compiled.density import Density, safe_terms
+from pymc_latentslice.diagnosis.describe import fallback, sites_of, sweep_name
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.colours import COUNTS
 from pymc_latentslice.kernels.walker import MAX_WINDOW
 from pymc_latentslice.steps.arguments import claimant, is_discrete, whole_number
 from pymc_latentslice.steps.base import Step
@@ -24,7 +21,6 @@ from pymc_latentslice.tuning.repeats import Repeats
 from pymc_latentslice.tuning.sweeps import Sweeps
 
 MANY_SITES = 1000
-DRAWS_BEFORE_REVIEW = 50
 
 
 class WalkerDiscrete(Step):
@@ -78,7 +74,9 @@ class WalkerDiscrete(Step):
         )
 
     def _compile(self, graph: ModelGraph) -> Density:
-        density = Density(graph, graph.terms(), self._compile_kwargs, structured=True)
+        density = Density(
+            graph, safe_terms(graph, graph.terms()), self._compile_kwargs, structured=True
+        )
         for name in (value.name for value in graph.moved):
             support, reason = density.supports[name], fallback(density, name)
             if min(self._k, (support.most - support.least).max(initial=0)) > MAX_WINDOW:
@@ -102,15 +100,7 @@ class WalkerDiscrete(Step):
         return Repeats(plan, fixed=self._transitions is not None, discrete=True)
 
     def _review(self, chain: Conditional) -> str | None:
-        assert self._run.tuner is not None
-        if self._run.tuner.count + self._run.record.draws < DRAWS_BEFORE_REVIEW:
-            return None
-        stuck = stuck_variables(chain)
-        return messages.stuck(stuck) if stuck else ""
+        return self._if_stuck(chain)
 
     def _kernel_name(self, sites: np.recarray) -> str:
-        pairs = " on pairs" if (sites.kind == COUNTS).any() else ""
-        if self._k:
-            return f"published, k={self._k}{pairs}"
-        kernels = {"enumerated" if few else f"integer slice{pairs}" for few in sites.enumerated}
-        return ", ".join(sorted(kernels))
+        return sweep_name(sites, self._k)

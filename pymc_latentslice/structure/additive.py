@@ -30,6 +30,7 @@ class Split:
     pieces: list[Variable]
     # Checks inside a nonlinear expression were dropped: the pieces are right while these all hold.
     provisos: list[Variable]
+    constants: list[Variable]  # the further pieces that no moved variable affects
 
 
 class _Summand(NamedTuple):
@@ -41,7 +42,6 @@ class _Summand(NamedTuple):
 
 
 def split(graph: ModelGraph, logp: Variable) -> Split:
-    """Split `logp`, up to a constant that no moved variable affects."""
     return _Splitter(graph, logp).run()
 
 
@@ -68,10 +68,11 @@ class _Splitter:
             if not parts:
                 value = summand.value.astype("float64")
                 pieces.append(value if summand.weight is None else summand.weight * value)
+        constants = [piece for piece in pieces + self.barriers if not self.graph.moves(piece)]
         pieces = [piece for piece in pieces + self.barriers if self.graph.moves(piece)]
         found, self.barriers, self.provisos = pieces + self.provisos, [], []
         found, count = rebuild(found, self._uncouple), len(pieces)
-        return Split(found[:count] + self.barriers, found[count:] + self.provisos)
+        return Split(found[:count] + self.barriers, found[count:] + self.provisos, constants)
 
     def _is_linear(self, node: Apply) -> bool:
         out, wide = node.outputs[0], ("float32", "float64", "int64")

@@ -1,6 +1,6 @@
 """Sorting sites into colours, so that no additive term reads two sites of one colour."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +9,11 @@ from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_latentslice.graph.checks import resolve_checks
-from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.colours import COUNTS, INTEGER, ONE_HOT, REAL, SITE, Colours
 from pymc_latentslice.kernels.compiling import cached
-from pymc_latentslice.structure.additive import split
-from pymc_latentslice.structure.dependence import Dependence
+from pymc_latentslice.structure.factors import Factors
 from pymc_latentslice.structure.rules import TOO_LARGE
 
 MAX_COLOURS = 2048
@@ -32,10 +31,14 @@ class Structure:
     entries: Variable | None = None  # the vector that `colours.terms` indexes, then the flag
     ranks: np.ndarray | None = None  # for each entry, the position of its term in the model
 
+    @property
+    def is_coloured(self) -> bool:
+        return len(self.colours.starts) <= len(self.colours.sites)
+
 
 def make_sites(graph: ModelGraph, supports: Mapping[str, Support], costly: bool) -> np.recarray:
     """One site for each element of x, or for each row with a fixed total."""
-    blocks, offset = [], 0
+    blocks, offset = [np.zeros(0, SITE)], 0
     for variable in graph.moved:
         size, support = graph.facts.size(variable), supports.get(variable.name)
         lengths = np.ones(size, int) if support is None or support.rows is None else support.rows
@@ -66,28 +69,38 @@ def one_at_a_time(sites: np.recarray, blame: np.ndarray | str = "") -> Structure
     return Structure(colours, np.broadcast_to(np.asarray(blame, object), len(sites))[order])
 
 
-def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> Structure:
-    if len(sites) < LEAST_SAVING:
-        return one_at_a_time(sites)
-    splits = [split(graph, term.logp) for term in terms]
-    pieces = [(rank, piece) for rank, found in enumerate(splits) for piece in found.pieces]
-    provisos = [proviso for found in splits for proviso in found.provisos]
-    dependence = Dependence(graph, np.repeat(np.arange(len(sites)), sites.length))
-    traced = dependence.trace([*(piece for _, piece in pieces), *provisos])
-    read = [(*piece, r) for piece, r in zip(pieces, traced, strict=False) if r is not None]
-    blame = dependence.blame
+def find_structure(graph: ModelGraph, factors: Factors) -> Structure:
+    read = [piece for piece in factors.pieces if piece.reads is not None]
     if not read:
-        return one_at_a_time(sites, blame)
-
+        return one_at_a_time(factors.sites, factors.blame)
     ranks, outputs, reads = zip(*read, strict=True)
+    checks = [proviso.reads for proviso in factors.provisos if proviso.reads is not None]
+    structure = colour_sites(graph, factors.sites, reads, checks, factors.alone, factors.blame)
+    if structure.is_coloured:
+        flag = pt.all([pt.all(proviso.value) for proviso in factors.provisos])
+        vector = pt.concatenate([out.astype("float64").ravel() for out in (*outputs, flag)])
+        structure.entries = resolve_checks([vector], True)[0]
+        structure.ranks = np.repeat(ranks, [matrix.shape[0] for matrix in reads])
+    return structure
+
+
+def colour_sites(
+    graph: ModelGraph,
+    sites: np.recarray,
+    reads: Sequence[sparse.csr_array],
+    checks: Sequence[sparse.csr_array] = (),
+    alone: np.ndarray | bool = False,
+    blame: np.ndarray | str = "",
+) -> Structure:
+    """`reads` and `checks` are (entry, site) matrices. No site that is `alone` shares a colour."""
+    alone, blame = np.broadcast_to(alone, len(sites)), np.full(len(sites), blame, object)
     readers = sparse.vstack(reads, format="csc")
     # Provisos keep sites apart too: two candidates might pass together a check that each fails.
-    checks = [r for r in traced[len(pieces) :] if r is not None]
     conflicts = sparse.vstack([*reads, *checks], format="csc") if checks else readers
-    kinds = np.where(dependence.alone, -1, 2 * sites.kind + sites.enumerated).astype(np.int64)
+    kinds = np.where(alone, -1, 2 * sites.kind + sites.enumerated).astype(np.int64)
     colour = _greedy(*_columns(conflicts), conflicts.shape[0], kinds)
     if (left := colour < 0).any():
-        blame[left & ~dependence.alone] += f", {TOO_LARGE}"
+        blame[left & ~alone] += f", {TOO_LARGE}"
         colour[left] = colour.max() + 1 + np.arange(left.sum())[::-1]
     sizes = np.bincount(colour)
     if len(sites) < LEAST_SAVING * len(sizes):
@@ -99,10 +112,7 @@ def find_structure(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> 
     by_size = np.argsort(-sizes, kind="stable")  # so that children, the many, move first
     order = np.argsort(np.argsort(by_size)[colour], kind="stable")
     colours = Colours(sites[order].view(np.recarray), np.r_[0, np.cumsum(sizes[by_size])], entries)
-    flag = pt.all([pt.all(proviso) for proviso in provisos])
-    vector = pt.concatenate([out.astype("float64").ravel() for out in (*outputs, flag)])
-    entry_ranks = np.repeat(ranks, [matrix.shape[0] for matrix in reads])
-    return Structure(colours, blame[order], resolve_checks([vector], True)[0], entry_ranks)
+    return Structure(colours, blame[order])
 
 
 def _no_gain(graph: ModelGraph, sites: np.recarray, colour: np.ndarray) -> str:

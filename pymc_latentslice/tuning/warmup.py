@@ -134,14 +134,18 @@ class Warmup(Tuner):
         self.independent = student_on(mean, np.diag(draws.std(0)))
         return [guess for guess in guesses if guess and guess.dof]
 
-    def _counts(self, chain: Chain, goal: float, budget: Budget) -> np.ndarray:
-        """How often to make each move in a draw."""
+    def evaluations(self, chain: Chain) -> np.ndarray:
+        """The work of each move, in evaluations."""
         assert self.merit is not None
         plan, counted = self.plan, self.merit.evaluations
         usual = [move.usual_evaluations(chain, plan.geometry) for move in plan.moves]
         overheads = np.array([move.overhead(chain) for move in plan.moves]) / chain.cost
-        evaluations = np.where(np.isnan(counted), usual, counted) + overheads
-        merit = self.merit._replace(evaluations=evaluations)
+        return np.where(np.isnan(counted), usual, counted) + overheads
+
+    def _counts(self, chain: Chain, goal: float, budget: Budget) -> np.ndarray:
+        """How often to make each move in a draw."""
+        assert self.merit is not None
+        plan, merit = self.plan, self.merit._replace(evaluations=self.evaluations(chain))
         least = floors(merit, plan.moves)
         counts = moves_per_draw(merit, plan.usable, least, goal * self.optimism, budget)
         if self.fixed_transitions and counts.sum() > 4 * self.fixed_transitions:

@@ -18,6 +18,7 @@ from pymc_latentslice.rewrites.guards import guard
 from pymc_latentslice.rewrites.shortcuts import take_shortcuts
 from pymc_latentslice.structure.additive import split
 from pymc_latentslice.structure.colouring import find_structure, make_sites
+from pymc_latentslice.structure.factors import find_factors
 
 
 class Unsound(AssertionError):
@@ -92,7 +93,7 @@ class Analysis:
         self.graph, self.supports, self.point, self.truth = graph, supports, point, truth
         self.terms = guard(graph, take_shortcuts(terms, graph.facts), supports)
         sites = make_sites(graph, supports, costly=False)
-        self.structure = find_structure(graph, self.terms, sites)
+        self.structure = find_structure(graph, find_factors(graph, self.terms, sites))
         sites, starts, _ = self.structure.colours
         self.colours = [sites[a:b] for a, b in itertools.pairwise(starts)]
         self.x = np.concatenate([np.ravel(point[v.name]) for v in graph.moved], dtype=float)

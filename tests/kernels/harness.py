@@ -35,6 +35,8 @@ class Problem:
         jit = numba.njit(SIGNATURE)
         self.total = jit(lambda arrays: (np.array([terms(arrays[0]).sum()]),))
         self.entries = jit(lambda arrays: (np.append(terms(arrays[0]), 1.0),))
+        # A wrong one, since no move may need the right one.
+        self.gradient = jit(lambda a: (np.append(np.cos(3 * a[0]) - a[0], terms(a[0]).sum()),))
         screen = self.screen and numba.njit(self.screen)
         self.prior = screen and jit(lambda arrays: (np.array([screen(arrays[0])]),))
 
@@ -43,7 +45,9 @@ class Problem:
         x = self.draw(rng, 1)[0].astype(float)
         routines = [f and Routine(f, np.zeros(0)) for f in (self.total, self.entries, self.prior)]
         target = Target.of(*routines, x.size, rng)
-        return Chain(target, x, colours or self.coloured(), {"x": slice(0, x.size)}, cost=100.0)
+        chain = Chain(target, x, colours or self.coloured(), {"x": slice(0, x.size)}, cost=100.0)
+        chain.gradient = Routine(self.gradient, np.zeros(0))
+        return chain
 
     def coloured(self, length=1, **fields):
         members = [site for colour in self.colours for site in colour]

@@ -18,7 +18,13 @@ from pymc.step_methods import CompoundStep
 from pymc.step_methods.state import equal_dataclass_values
 from scipy import stats
 
-from pymc_latentslice import EllipticalLatentSlice, LatentSlice, WalkerDiscrete, plot_evaluations
+from pymc_latentslice import (
+    CollapsedSlice,
+    EllipticalLatentSlice,
+    LatentSlice,
+    WalkerDiscrete,
+    plot_evaluations,
+)
 from tests.support import UNCOMPILED, assert_mean, assert_moments, sample
 
 KINDS = (LatentSlice, WalkerDiscrete, EllipticalLatentSlice)
@@ -78,7 +84,13 @@ def published(model):
         )
 
 
-@pytest.fixture(params=["steps", "published"])
+@pytest.fixture(scope="module")
+def collapsed(model):
+    with model:
+        return SimpleNamespace(m=CollapsedSlice([model.n, model.m]), f=CollapsedSlice([model.f]))
+
+
+@pytest.fixture(params=["steps", "published", "collapsed"])
 def trio(request):
     return list(vars(request.getfixturevalue(request.param)).values())
 
@@ -91,7 +103,7 @@ def idata(model, steps):
 def assert_same_run(one, other):
     for name in one.posterior.data_vars:
         np.testing.assert_array_equal(one.posterior[name], other.posterior[name])
-    for name in (name for kind in KINDS for name in kind.stat_names):
+    for name in set(one.sample_stats.data_vars) - {"warning"}:
         np.testing.assert_array_equal(one.sample_stats[name], other.sample_stats[name])
 
 
@@ -134,6 +146,9 @@ class TestMixing:
     def test_published_kernels(self, model, published):
         assert_exact(sample([*vars(published).values()], 5000, 200, model=model))
 
+    def test_summing_beside_another_step(self, model, collapsed):
+        assert_exact(sample([*vars(collapsed).values()], 1500, 100, model=model))
+
     def test_without_tuning(self, model, steps):
         idata = sample([*vars(steps).values()], 4000, 0, model=model)
         assert_exact(idata.isel(draw=slice(100, None)))
@@ -171,6 +186,11 @@ class TestSeeds:
     def test_workers_make_the_same_draws(self, model, steps, idata, method):
         step = [*vars(steps).values()]
         assert_same_run(idata, sample(step, 400, 100, model=model, cores=2, mp_ctx=method))
+
+    @pytest.mark.parametrize("method", ["fork", "spawn"])
+    def test_workers_make_the_same_sums(self, model, collapsed, method):
+        step, options = [*vars(collapsed).values()], {"model": model, "mp_ctx": method}
+        assert_same_run(*(sample(step, 50, 50, cores=cores, **options) for cores in (1, 2)))
 
 
 def start(step, seed=0):

@@ -1,0 +1,54 @@
+"""Copies of nodes in which some inputs are replaced, each copy by values of its own."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_latentslice.circuit import operations as ops
+from pymc_latentslice.circuit.backlog import downstream, upstream
+from pymc_latentslice.circuit.circuit import FIXED, Batch, Circuit, Nodes
+
+
+def substitute(
+    circuit: Circuit, results: Nodes, inputs: Nodes, replace: Callable[[Nodes, np.ndarray], Nodes]
+) -> Nodes:
+    """`replace(inputs, places)` gives what stands for each input in the result at that place."""
+    varies = downstream(circuit, inputs)
+    visits = list(upstream(circuit, results, varies))[::-1]
+    if not visits:
+        return results
+    keys = np.concatenate([nodes << 32 | places for _, nodes, places in visits])
+    copies, done = np.empty(len(keys), np.int32), 0
+
+    def copied(nodes: Nodes, places: np.ndarray) -> Nodes:
+        nodes, changed = nodes.copy(), varies[nodes]
+        places = np.broadcast_to(places, nodes.shape)[changed]
+        nodes[changed] = copies[
+            np.searchsorted(keys, nodes[changed].astype(np.int64) << 32 | places)
+        ]
+        return nodes
+
+    def selected(batch: Batch, rows: np.ndarray, places: np.ndarray) -> Nodes:
+        """Where the index is now known, only the chosen operand is looked at."""
+        index = copied(batch.operands[rows, 0], places)
+        value = circuit.low[index]
+        known = (
+            (circuit.stage[index] == FIXED) & (value >= 0) & (value < batch.operands.shape[1] - 1)
+        )
+        nodes = np.empty(len(rows), np.int32)
+        chosen = batch.operands[rows[known], 1 + value[known].astype(int)]
+        nodes[known] = copied(chosen, places[known])
+        operands = copied(batch.operands[rows[~known]], places[~known, None])
+        nodes[~known] = circuit.make(ops.SELECT, operands)
+        return nodes
+
+    for batch, nodes, places in visits:
+        rows = nodes - batch.first
+        if not batch.operands.shape[1]:
+            made = replace(nodes, places)
+        elif batch.op == ops.SELECT:
+            made = selected(batch, rows, places)
+        else:
+            made = circuit.make(batch.op, copied(batch.operands[rows], places[:, None]))
+        copies[done : done + len(made)], done = made, done + len(made)
+    return copied(results, np.arange(len(results)))

@@ -1,0 +1,95 @@
+"""The step for integers and reals together."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_latentslice.compiled.conditional import Point
+from pymc_latentslice.diagnosis import messages
+from pymc_latentslice.diagnosis.describe import Description
+from pymc_latentslice.diagnosis.sums import describe_sums
+from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.moves import MOVES
+from pymc_latentslice.steps.base import Step
+from pymc_latentslice.summing.chain import JointChain
+from pymc_latentslice.summing.joint import Joint
+from pymc_latentslice.summing.rounds import JointWarmup
+
+
+class CollapsedSlice(Step):
+    """Sample discrete and continuous variables together, summing out the integers that can be.
+
+    Write the model with its latent states explicit, as in BUGS. The continuous variables move on
+    the density with labels, hidden chains and counts summed out, and those are then drawn exactly.
+    Other integers get Walker's moves. Each draw is from the joint posterior of all variables.
+
+    Parameters
+    ----------
+    vars : variable or list of variables, optional
+        By default, all free variables.
+    transitions : int, optional
+        Rounds per draw, each of which moves every variable. By default chosen in warm-up.
+    model, rng, initial_point, blocked : optional
+        As for PyMC's own steps.
+    compile_kwargs : dict, optional
+        If given, PyTensor compiles all but the sums, with these arguments to
+        ``pytensor.function``.
+
+    Examples
+    --------
+    >>> with model:
+    ...     step = CollapsedSlice()
+    ...     idata = pm.sample(step=step)
+    >>> step.describe()  # what was summed, and how
+    """
+
+    name = "collapsed_slice"
+    discrete = None
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        transitions: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs)
+
+    def _compile(self, graph: ModelGraph) -> Joint:
+        return Joint(graph, self._compile_kwargs)
+
+    def _new_chain(self, rng: np.random.Generator) -> JointChain:
+        return JointChain(self._density, rng)
+
+    def _new_tuner(self, chain: JointChain) -> JointWarmup:
+        return JointWarmup.untuned(chain, MOVES, self._transitions)
+
+    def _enter(self, chain: JointChain, point: Point) -> Callable[[], str] | None:
+        chain.load(point)
+        if chain.integers is not None:
+            if problem := messages.enter(chain.integers, point, chain.mend_by_summing):
+                return problem
+            point = chain.integers.store(point)
+        return None if chain.reals is None else messages.enter(chain.reals, point)
+
+    def _refuse_infinity(self, chain: JointChain) -> None:
+        for half in chain.halves:
+            if not np.isnan(half.target.witness).all():
+                messages.refuse_infinity(half)
+                half.target.witness[:] = np.nan
+
+    def _review(self, chain: JointChain) -> str | None:
+        found = [
+            "" if chain.reals is None else messages.if_improper(chain.reals),
+            self._if_stuck(chain.integers) if chain.integers and chain.unsummed.any() else "",
+        ]
+        return None if None in found else " ".join(filter(None, found))
+
+    def _describe(self) -> Description:
+        return describe_sums(type(self).__name__, self._density)

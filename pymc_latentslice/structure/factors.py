@@ -1,0 +1,44 @@
+"""The factor graph of a density: its additive entries, and the sites that each of them reads."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph import Variable
+from scipy.sparse import csr_array
+
+from pymc_latentslice.graph.model import ModelGraph, Term
+from pymc_latentslice.structure.additive import split
+from pymc_latentslice.structure.dependence import Dependence
+
+
+class Piece(NamedTuple):
+    rank: int  # the position of its term in the model
+    value: Variable
+    reads: csr_array | None  # (entry, site), or None if it reads no site but those `alone`
+
+
+@dataclass
+class Factors:
+    """While the `provisos` hold, the entries of the `pieces` add up to the density."""
+
+    sites: np.recarray
+    pieces: list[Piece]
+    provisos: list[Piece]
+    alone: np.ndarray  # the sites whose readers are not known
+    blame: np.ndarray  # for each site, the op that most coupled it to others
+
+
+def find_factors(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> Factors:
+    splits = [split(graph, term.logp) for term in terms]
+    pieces = [
+        (rank, piece)
+        for rank, found in enumerate(splits)
+        for piece in found.pieces + found.constants
+    ]
+    provisos = [(rank, proviso) for rank, found in enumerate(splits) for proviso in found.provisos]
+    dependence = Dependence(graph, np.repeat(np.arange(len(sites)), sites.length))
+    traced = dependence.trace([value for _, value in pieces + provisos])
+    found = [Piece(*piece, reads) for piece, reads in zip(pieces + provisos, traced, strict=True)]
+    count = len(pieces)
+    return Factors(sites, found[:count], found[count:], dependence.alone, dependence.blame)

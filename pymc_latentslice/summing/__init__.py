@@ -1,0 +1,1 @@
+"""Summing integers out of a density, and drawing them again."""

@@ -1,0 +1,186 @@
+"""A chain of both reals and integers: one `Conditional` for each, and what passes between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_latentslice.compiled.backend import callback
+from pymc_latentslice.compiled.conditional import Conditional, Point, Snapshot
+from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.kernels.binding import Bound, bind
+from pymc_latentslice.kernels.chain import Bindable
+from pymc_latentslice.kernels.colours import Colours
+from pymc_latentslice.kernels.redraw import redraw
+from pymc_latentslice.kernels.rounds import hand_over
+from pymc_latentslice.kernels.target import new_tally
+from pymc_latentslice.summing.density import SummedDensity
+from pymc_latentslice.summing.joint import Division, Joint
+from pymc_latentslice.summing.options import Cores
+
+
+class JointSnapshot(NamedTuple):
+    values: dict[str, np.ndarray]
+    cores: Cores | None
+    coloured: bool
+    halves: list[Snapshot]
+
+
+class JointChain:
+    """A round moves the reals, draws the summed integers again, and sweeps over the others.
+
+    Between the first two, the summed integers are out of date, and nothing may read them. A count
+    with a core is swept as well as summed.
+    """
+
+    def __init__(self, density: Joint, rng: np.random.Generator) -> None:
+        self.density, self.rng, self.tally = density, rng, new_tally()
+        self.integers: Conditional | None = None
+        self.reals: Conditional | None = None
+        if density.integers is not None:
+            self.integers = Conditional(density.integers, rng, self.tally)
+        self.cores: Cores | None = None
+        self._coloured = True
+        self._point: Point = {}
+        self._divide(density.uncored)
+
+    @property
+    def halves(self) -> list[Conditional]:
+        return [half for half in (self.integers, self.reals) if half is not None]
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """Where each variable lies in `x`."""
+        spans: dict[str, slice] = {}
+        start = 0
+        for half in self.halves:
+            spans |= {k: slice(start + s.start, start + s.stop) for k, s in half.spans.items()}
+            start += half.x.size
+        return spans
+
+    @property
+    def x(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(half.x for half in self.halves)])
+
+    def use_cores(self, cores: Cores | None) -> None:
+        if cores is not None and (self.cores is None or not np.array_equal(cores, self.cores)):
+            self.cores = cores
+            self._divide(self.density.divide(cores))
+
+    def _divide(self, division: Division) -> None:
+        point = self.store(self._point) if self._point else None
+        self.unsummed = ~(division.summed | (self.density.cored & (self.cores is None)))
+        self.sweeps = bool((self.unsummed | self.density.cored).any())
+        self.reals = None if division.reals is None else self._open_reals(division.reals)
+        if self.integers is not None:
+            self._sweep_only(self.integers, self.unsummed | self.density.cored)
+        self._plan: Bindable | None = None
+        self.redraw: Bound | None = None
+        self.to_integers: Bound | None = None
+        self.to_reals: Bound | None = None
+        if self.integers is not None and self.reals is not None:
+            self._connect(self.integers, self.reals)
+        if point is not None and self.reals is not None:
+            self.reals.load(point)
+
+    def _open_reals(self, density: Density) -> Conditional:
+        reals = Conditional(density, self.rng, self.tally)
+        others = set(reals.workspace.views).difference(self.density.graph.moved)
+        reals.shifts = bool(others) or bool(self.unsummed.any())
+        if (gradient := density.gradient) is not None:
+            reals.gradient, reals.gradient_cost = gradient.routine(reals.given), gradient.cost
+        if not self._coloured:
+            reals.uncolour()
+        return reals
+
+    def _sweep_only(self, integers: Conditional, swept: np.ndarray) -> None:
+        density, free = integers.density, integers.bench.free
+        sites, starts, terms = density.structure.colours
+        kept = np.isin(sites.start, density.factors.sites.start[swept])
+        starts = np.unique(np.r_[0, np.cumsum(kept)][starts])
+        integers.set_colours(Colours(sites[kept].view(np.recarray), starts, terms))
+        integers.bench.free[:] = free
+        if not self._coloured:
+            integers.uncolour()
+
+    def _connect(self, integers: Conditional, reals: Conditional) -> None:
+        if isinstance(density := reals.density, SummedDensity):
+            chances, drawn = density.chances.routine(reals.given), 0 * density.tables.starts
+            work = reals.x, chances, density.tables, drawn
+            self.redraw = bind(redraw, integers.target, integers.state, *work)
+        self.to_integers, self.to_reals = _hand_over(reals, integers), _hand_over(integers, reals)
+
+    def round(self, moves: Bound | None, sweep: Bound | None) -> list[Bound]:
+        """The kernels of one round. Without a sweep, neither half reads what the other changes."""
+        swept = [self.to_integers, sweep, self.to_reals] if sweep else []
+        return [kernel for kernel in (moves, self.redraw, *swept) if kernel is not None]
+
+    def kernel(self, plan: Bindable) -> Bound:
+        return plan.bind(self)
+
+    def draw(self, plan: Bindable) -> None:
+        if plan is not self._plan:
+            self._kernel = self.kernel(plan)  # which may change the cores, and so forget the plan
+            self._plan = plan
+        self._kernel()
+
+    def mend_by_summing(self) -> bool:
+        """Draw the summed integers afresh, if the sum is possible. Returns whether all now is."""
+        if self.integers is None or self.reals is None or self.redraw is None:
+            return False
+        self.reals.load(self.integers.store(self._point))
+        if self.reals.log_density() == -np.inf:
+            return False
+        self.redraw()
+        return self.integers.log_density() > -np.inf
+
+    def uncolour(self) -> None:
+        self._coloured, self._plan = False, None
+        for half in self.halves:
+            half.uncolour()
+
+    def data_changed(self) -> bool:
+        return self.halves[0].data_changed()
+
+    def load(self, point: Point) -> None:
+        self._point = dict(point)  # its arrays are read only during this draw
+        for half in self.halves:
+            if half is self.reals or self.sweeps:
+                half.load(point)
+
+    def store(self, point: Point) -> dict[str, np.ndarray]:
+        result = dict(point)
+        for half in self.halves:
+            result = half.store(result)
+        for half in self.halves:
+            half.note(result, self.density.names)
+        return result
+
+    def snapshot(self) -> JointSnapshot:
+        halves = [half.snapshot() for half in self.halves]
+        own = {n: s.values[n] for h, s in zip(self.halves, halves, strict=True) for n in h.spans}
+        values = {name: value for half in halves for name, value in half.values.items()} | own
+        halves = [s._replace(values={name: values[name] for name in s.values}) for s in halves]
+        return JointSnapshot(values, self.cores, self._coloured, halves)
+
+    def restore(self, snapshot: JointSnapshot) -> bool:
+        self.use_cores(snapshot.cores)
+        if not snapshot.coloured:
+            self.uncolour()
+        pairs = zip(self.halves, snapshot.halves, strict=True)
+        return all(half.restore(part) for half, part in pairs)
+
+
+def _hand_over(source: Conditional, other: Conditional) -> Bound:
+    layout, places = other.density.layout, np.full(source.x.size, -1)
+    shared = [leaf for leaf in source.density.graph.moved if leaf in layout.slots]
+    for leaf in shared:
+        span = layout.slots[leaf].span
+        places[source.spans[leaf.name]] = np.arange(span.start, span.stop)
+
+    def refresh(x: np.ndarray, given: np.ndarray) -> np.ndarray:
+        other.workspace.refresh(shared)
+        return x[:0]
+
+    has_hoisted = any(not hoisted.sources.isdisjoint(shared) for hoisted in layout.hoisted)
+    routine = callback(refresh, other.given) if has_hoisted else other.workspace.total
+    return bind(hand_over, source.x, places, other.state, routine, has_hoisted)

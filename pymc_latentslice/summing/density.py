@@ -1,0 +1,144 @@
+"""The density of the reals with some integers summed out, and what it takes to draw those again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pymc_latentslice.circuit import operations as ops
+from pymc_latentslice.circuit.backlog import upstream
+from pymc_latentslice.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
+from pymc_latentslice.circuit.gradient import with_gradient
+from pymc_latentslice.circuit.substitution import substitute
+from pymc_latentslice.circuit.tape import Tape
+from pymc_latentslice.compiled.density import WORTH_A_GRADIENT, Density
+from pymc_latentslice.compiled.staged import Program, Staged
+from pymc_latentslice.kernels.colours import ONE_HOT
+from pymc_latentslice.kernels.redraw import Tables
+from pymc_latentslice.structure.colouring import Structure, colour_sites, one_at_a_time
+from pymc_latentslice.summing.choice import Choice, among
+from pymc_latentslice.summing.elimination import eliminate
+from pymc_latentslice.summing.options import Options
+from pymc_latentslice.summing.scopes import Scopes
+from pymc_latentslice.summing.summation import Summation
+
+# With fewer reals than this, colours would save less time than finding them takes.
+WORTH_COLOURING = 24
+
+
+class SummedDensity(Density):
+    """`chances` gives the cells of `tables`, from which `redraw` draws the summed integers."""
+
+    def __init__(
+        self, summation: Summation, sites: np.recarray, options: Options, choice: Choice
+    ) -> None:
+        self._adopt(summation.graph, summation.terms, structured=True)
+        self.layout, self.stages, self._prelude = (
+            summation.layout,
+            summation.stages,
+            summation.prelude,
+        )
+        circuit = summation.circuit.copy()
+        summed = np.zeros(len(sites), bool)
+        summed[choice.order] = True
+        reads = among(summation.reads, summed)
+        is_table = np.diff(reads.indptr) > 0
+        cored = np.flatnonzero(summed & options.cored)
+        one_each = sparse.eye_array(len(sites), format="csr")[cored]
+        entries = Scopes.of_rows(reads[is_table], options.sizes)
+        values = _tabulate(circuit, summation, summation.entries[is_table], entries, sites, options)
+        sides = _sides(circuit, summation.elements[sites.start[cored]], options, cored)
+        factors = Scopes.of_rows(sparse.vstack([reads[is_table], one_each], "csr"), options.sizes)
+        found = eliminate(circuit, choice, options.sizes, factors, np.append(values, sides))
+
+        parts = np.concatenate([found.masses, summation.entries[~is_table], summation.rest])
+        total = circuit.add_up(ops.TOTAL, parts)
+        tape = Tape(circuit, total)
+        self.total = self.entries = self._after_prelude(tape)
+        self._price(tape.cost + (summation.prelude_cost if self._prelude else 0))
+        self.chances = self._after_prelude(Tape(circuit, found.chances))
+        self.tables = _for_kernel(found.tables, choice.order, sites, options)
+        self.structure = self._colour(circuit, parts[circuit.stage[parts] == MOVING])
+        has_gradient = self.size >= WORTH_A_GRADIENT and self._prelude is None
+        self.gradient = with_gradient(circuit, total, self.size) if has_gradient else None
+
+    def _after_prelude(self, tape: Tape) -> Program:
+        return tape if self._prelude is None else Staged(self._prelude, tape)
+
+    def _colour(self, circuit: Circuit, parts: Nodes) -> Structure:
+        sites = self._sites
+        if self.size < WORTH_COLOURING or self._prelude is not None:
+            return one_at_a_time(sites)
+        try:
+            reads = _elements_read(circuit, parts, self.size)
+        except Unsupported:
+            return one_at_a_time(sites)
+        structure = colour_sites(self.graph, sites, [reads])
+        if structure.is_coloured:
+            self.entries = Tape(circuit, np.append(parts, circuit.one))
+        return structure
+
+
+def _tabulate(
+    circuit: Circuit,
+    summation: Summation,
+    nodes: Nodes,
+    entries: Scopes,
+    sites: np.recarray,
+    options: Options,
+) -> Nodes:
+    """The value of each entry, for each combination of the options of its summed sites."""
+    table, cell = entries.cells_of(np.arange(len(nodes)))
+    site_of = np.repeat(np.arange(len(sites)), sites.length)
+    element_of = np.zeros(circuit.size, int)
+    element_of[summation.elements] = np.arange(len(site_of))
+
+    def replace(inputs: Nodes, places: np.ndarray) -> Nodes:
+        element = element_of[inputs]
+        site = site_of[element]
+        option = entries.option(table[places], cell[places], site)
+        one_hot = element - sites.start[site] == option
+        value = np.where(sites.kind[site] == ONE_HOT, one_hot, options.low[site] + option)
+        held = (option < 0) | (options.cored[site] & (option == options.sizes[site] - 1))
+        return np.where(held, inputs, circuit.constant(value)).astype(np.int32)
+
+    summed = summation.elements[np.isin(site_of, entries.sites)]
+    return substitute(circuit, nodes[table], summed, replace)
+
+
+def _sides(circuit: Circuit, present: Nodes, options: Options, cored: np.ndarray) -> Nodes:
+    """For each option of each cored site, -inf if it is across the edge from the present value."""
+    f, low, sizes = circuit.apply, options.low[cored], options.sizes[cored]
+    ends = circuit.constant(low), circuit.constant(low + sizes - 2)
+    inside = f(ops.MUL, f(ops.GE, present, ends[0]), f(ops.GE, ends[1], present))
+    sides = np.repeat(f(ops.SWITCH, inside, 0.0, -np.inf), sizes)
+    sides[np.cumsum(sizes) - 1] = f(ops.SWITCH, inside, -np.inf, 0.0)
+    return sides
+
+
+def _for_kernel(
+    tables: Scopes, order: Sequence[int] | np.ndarray, sites: np.recarray, options: Options
+) -> Tables:
+    turn = np.full(len(sites) + 1, -1)
+    turn[order] = np.arange(len(order))
+    return Tables(
+        starts=tables.starts,
+        parents=np.ascontiguousarray(turn[tables.sites[:, 1:]]).ravel(),
+        strides=np.ascontiguousarray(tables.strides[:, 1:]).ravel(),
+        sizes=options.sizes[order],
+        values=options.sizes[order] - options.cored[order],
+        lows=options.low[order],
+        elements=sites.start[order].astype(np.int64),
+        one_hot=sites.kind[order] == ONE_HOT,
+    )
+
+
+def _elements_read(circuit: Circuit, parts: Nodes, size: int) -> sparse.csr_array:
+    """The (part, element of x) matrix."""
+    rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
+    for batch, nodes, places in upstream(circuit, parts, circuit.stage[: circuit.size] == MOVING):
+        if batch.op == ops.READ_X:
+            rows.append(places)
+            columns.append(batch.offset + nodes - batch.first)
+    pairs = np.concatenate(rows), np.concatenate(columns)
+    return sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), (len(parts), size))

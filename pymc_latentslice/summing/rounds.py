@@ -1,0 +1,212 @@
+"""The plan and the warm-up of a joint chain: how much of each half makes a round, and how many."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_latentslice.kernels.binding import Bound, bind
+from pymc_latentslice.kernels.rounds import in_turn
+from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.summing.chain import JointChain
+from pymc_latentslice.summing.cores import Ranges
+from pymc_latentslice.summing.options import Cores
+from pymc_latentslice.tuning.budget import SITE_WORK
+from pymc_latentslice.tuning.mixture import Mixture
+from pymc_latentslice.tuning.move import Move
+from pymc_latentslice.tuning.plan import Plan, Tuner
+from pymc_latentslice.tuning.sweeps import Sweeps
+from pymc_latentslice.tuning.warmup import Warmup
+
+# The draws of warm-up at which cores, rounds and the gain of the sweeps are reviewed.
+REVIEWS = (4, 10, 20, 40, 80, 160, 320, 640)
+FIRST_SWEEPS = 12
+# The autocorrelation time wanted of kept draws, and of those of warm-up.
+KEPT_TIME, WARMUP_TIME = 2.0, 8.0
+# Nominal nanoseconds for a draw: next to nothing beside PyMC's own work, and the most.
+FREE_WORK, MOST_WORK = 4e4, 1e7
+MAX_SWEEPS, MAX_WATCHED = 8, 256
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rounds(Plan):
+    """A transition is a round. In warm-up, the first one's `moves` have been made already."""
+
+    moves: Mixture | None
+    sweep: Sweeps | None
+    cores: Cores | None = None
+    begun: bool = False
+
+    def bind(self, chain: Any) -> Bound:
+        chain.use_cores(self.cores)
+        moves = None if self.moves is None else self.moves.bind(chain.reals)
+        sweep = None if self.sweep is None else self.sweep.bind(chain.integers)
+        rounds = bind(in_turn, chain.round(moves, sweep), self.transitions - self.begun)
+        return bind(in_turn, [*chain.round(None, sweep), rounds], 1) if self.begun else rounds
+
+
+@dataclass(eq=False, kw_only=True)
+class JointWarmup(Tuner):
+    """The reals have their usual warm-up. The rest is judged by the progress of the joint chain."""
+
+    plan: Rounds
+    reals: Warmup | None
+    fixed: bool  # whether the user chose the rounds per draw
+    ranges: Ranges | None = None
+    sweep_work: float = 0.0
+    watched: list[np.ndarray] = field(default_factory=list)  # since the latest review
+    progress: float = np.nan  # of the slowest feature in one round
+
+    @classmethod
+    def untuned(cls, chain: JointChain, moves: Iterable[type[Move]], rounds: int | None) -> Self:
+        reals = sweep = None
+        if chain.reals is not None and chain.reals.x.size:
+            reals = Warmup.untuned(chain.reals, moves, None)
+        if chain.integers is not None and chain.sweeps:
+            sweep = Sweeps.untuned(chain.integers, chain.density.supports, 0, 1)
+        plan = Rounds(moves=reals.plan if reals else None, sweep=sweep, transitions=rounds or 1)
+        return cls(plan=plan, reals=reals, fixed=rounds is not None)
+
+    def advance(self, chain: JointChain) -> int:  # type: ignore[override]
+        chain.use_cores(self.plan.cores)
+        if not self.plan.begun:
+            self._begin(chain)
+        if self.reals is not None and chain.reals is not None:
+            tuned = self.reals.plan
+            self.reals.advance(chain.reals)
+            if self.reals.plan is not tuned:
+                self.plan = replace(self.plan, moves=self._moves(chain))
+        made = self.plan.transitions
+        chain.draw(self.plan)
+        self.count += 1
+        if self.ranges is not None:
+            self.ranges.observe(_counts(chain), self.plan.cores)
+        if chain.unsummed.any() and self.count <= 4 * REVIEWS[-1]:
+            self.watched.append(_features(chain))
+        if self.count in REVIEWS:
+            self._review(chain)
+        return made
+
+    def finish(self, chain: JointChain) -> None:  # type: ignore[override]
+        if self.count == 0:
+            return
+        chain.use_cores(self.plan.cores)
+        if self.reals is not None and chain.reals is not None:
+            self.reals.finish(chain.reals)
+        sweep = self.plan.sweep and replace(self.plan.sweep, gain=0.0)
+        self.plan = replace(self.plan, moves=self._moves(chain), sweep=sweep, begun=False)
+        self._choose_rounds(chain, KEPT_TIME, MOST_WORK)
+
+    def _begin(self, chain: JointChain) -> None:
+        sweep = self.plan.sweep and self.plan.sweep.at_gain(0.5)
+        self.plan = replace(self.plan, sweep=sweep, begun=True)
+        if self.count or sweep is None or chain.integers is None:
+            return
+        self._measure_sweeps(chain, FIRST_SWEEPS // 2)
+        if chain.density.cored.any():
+            self.ranges = Ranges.at(_counts(chain))
+            for _ in range(FIRST_SWEEPS):
+                self._measure_sweeps(chain, 1)
+                self.ranges.observe(_counts(chain), None)
+            self._review_cores(chain)
+
+    def _measure_sweeps(self, chain: JointChain, count: int) -> None:
+        integers, sweep = chain.integers, self.plan.sweep
+        assert integers is not None and sweep is not None
+        before = chain.tally[EVALUATIONS]
+        integers.draw(replace(sweep, transitions=count))
+        each = integers.cost + SITE_WORK * len(integers.colours.sites) / integers.colour_count
+        self.sweep_work = float(chain.tally[EVALUATIONS] - before) / count * each
+        if chain.to_reals is not None:
+            chain.to_reals()
+
+    def _review(self, chain: JointChain) -> None:
+        if self.plan.sweep is None:
+            return
+        gain = min(0.5, max(10 / self.count, 0.03))
+        self.plan = replace(self.plan, sweep=self.plan.sweep.at_gain(gain))
+        if self.ranges is not None:
+            self._review_cores(chain)
+        if chain.unsummed.any():
+            self._measure_sweeps(chain, 4)
+            self._choose_rounds(chain, WARMUP_TIME, MOST_WORK / 4)
+
+    def _review_cores(self, chain: JointChain) -> None:
+        assert self.ranges is not None and chain.density.integers is not None
+        sites = chain.density.integers.factors.sites[chain.density.cored]
+        cores = self.ranges.review(
+            _counts(chain), self.plan.cores, Cores(sites["least"], sites["most"])
+        )
+        self.plan = replace(self.plan, cores=cores)
+        chain.use_cores(cores)
+
+    def _move_rates(self, chain: JointChain) -> tuple[float, float]:
+        """The work of one transition of the reals, and its progress in their conditional."""
+        if self.reals is None or chain.reals is None:
+            return 0.0, np.nan
+        merit, shares = self.reals.merit, self.reals.plan.shares
+        if merit is None:
+            return 4 * chain.reals.colour_count * chain.reals.cost, np.nan
+        work = shares @ self.reals.evaluations(chain.reals) * chain.reals.cost
+        return float(work), float((shares @ merit.progress).min())
+
+    def _moves(self, chain: JointChain) -> Mixture | None:
+        """Moves beyond what the next sweep will undo are wasted.
+
+        Progress g in the conditional earns about 1 - exp(-g). Per work, that is best where the
+        moves cost the geometric mean of a sweep and of two units of progress.
+        """
+        work, progress = self._move_rates(chain)
+        if self.reals is None or not chain.unsummed.any() or not progress > 0:
+            return self.reals.plan if self.reals else None
+        goal = np.clip(np.sqrt(2 * self.sweep_work * progress / work), 0.3, 2.0)
+        transitions = min(max(round(goal / progress), 1), 2 * self.reals.plan.transitions)
+        return replace(self.reals.plan, transitions=transitions)
+
+    def _choose_rounds(self, chain: JointChain, time: float, most_work: float) -> None:
+        plan = self.plan
+        if plan.sweep is None or not chain.unsummed.any():
+            return
+        if len(self.watched) >= 20:
+            self.progress = _progress(np.array(self.watched)) / plan.transitions
+        self.watched = []
+        moves_work = (
+            0.0 if plan.moves is None else self._move_rates(chain)[0] * plan.moves.transitions
+        )
+        sweeps = int(np.clip(0.3 * moves_work / max(self.sweep_work, 1), 1, MAX_SWEEPS))
+        work = max(moves_work + sweeps * self.sweep_work, 1e3)
+        needed = np.nan_to_num(np.log((time + 1) / (time - 1)) / self.progress, nan=1.0)
+        rounds = min(max(needed, min(FREE_WORK / work, 4 * needed)), most_work / work)
+        self.plan = replace(
+            plan,
+            sweep=replace(plan.sweep, transitions=sweeps),
+            transitions=plan.transitions if self.fixed else max(round(rounds), 1),
+        )
+
+
+def _counts(chain: JointChain) -> np.ndarray:
+    assert chain.integers is not None
+    return chain.integers.x[chain.density.cored_elements]
+
+
+def _features(chain: JointChain) -> np.ndarray:
+    """Some elements of each half, and the sum of each variable of integers."""
+    assert chain.integers is not None
+    sums = [chain.integers.x[span].sum() for span in chain.integers.spans.values()]
+    return np.concatenate([sums, *(h.x[:: 1 + h.x.size // MAX_WATCHED] for h in chain.halves)])
+
+
+def _progress(series: np.ndarray) -> float:
+    """Minus the log of the autocorrelation per draw that would mix as the slowest feature does."""
+    centred = series - series.mean(0)
+    # A value that hardly ever changes says nothing about its speed.
+    centred = centred[
+        :, np.count_nonzero(np.diff(series, axis=0), axis=0) >= min(len(series) / 8, 12)
+    ]
+    power = np.abs(np.fft.rfft(centred, 2 * len(series), axis=0)) ** 2
+    covariances = np.fft.irfft(power, axis=0)[: len(series) // 2]
+    correlations = covariances[1:] / covariances[0]
+    times = 1 + 2 * (correlations * np.minimum.accumulate(correlations > 0.05)).sum(0)
+    slowest = max(times.max(initial=0), 1.2) if times.size else len(series)
+    return float(np.log((slowest + 1) / (slowest - 1)))
