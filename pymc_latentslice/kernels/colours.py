@@ -109,7 +109,7 @@ def add_up_terms(target: Target, x: np.ndarray, bench: Bench, colour: Colour, co
         site = colour[waiting[j]]
         total, impossible = 0.0, False
         for t in range(site.first_term, site.last_term):
-            value = values[terms[t]]
+            value = values[np.uint64(terms[np.uint64(t)])]  # unsigned, so numba does not wrap them
             total += value
             impossible |= value == -np.inf
         if impossible:

@@ -40,16 +40,17 @@ def enumerate_together(target: Target, state: State, bench: Bench, colour: Colou
             elif logp > -np.inf:
                 free[trial.element] = True
                 # Taking each candidate with its share of the mass so far is an exact draw.
-                weight = np.exp(-abs(logp - trial.level))
-                if logp > trial.level:
-                    trial.level, trial.mass, weight = logp, trial.mass * weight, 1.0
-                trial.mass += weight
-                if rng.random() * trial.mass < weight:
-                    trial.value, taken = trial.candidate, logp
+                # Written without branches, which the processor could not predict.
+                best, value, candidate = trial.level, trial.value, trial.candidate
+                ratio = np.exp(-abs(logp - best))
+                weight, discount = (1.0, ratio) if logp > best else (ratio, 1.0)
+                trial.level = logp if logp > best else best
+                trial.mass = trial.mass * discount + weight
+                take = rng.random() * trial.mass < weight
+                trial.value, taken = (candidate, logp) if take else (value, taken)
 
-            trial.candidate += 1
-            if trial.candidate >= trial.upper:
-                trial.candidate = trial.lower
+            following, first = trial.candidate + 1, trial.lower
+            trial.candidate = following if following < trial.upper else first
             done = turn + 1 >= trial.upper - trial.lower
             put(x, kind, colour[i], trial, trial.value if done else trial.candidate)
             if not done:
