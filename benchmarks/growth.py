@@ -17,6 +17,9 @@ import pymc as pm
 from benchmarks import models
 from benchmarks.speed import STEPS
 from pymc_latentslice import LatentSlice, WalkerDiscrete
+from pymc_latentslice.kernels.routine import evaluate
+
+SWEEPS = 200
 
 
 def _in_new_process(*arguments: Any, environment: dict[str, str] | None = None) -> Any:
@@ -44,19 +47,24 @@ def set_up() -> Iterator[dict[str, Any]]:
 
 
 def growth() -> Iterator[dict[str, Any]]:
-    for name, sizes in (("mixture", (4000, 40_000, 100_000)), ("state_space", (500, 5000))):
+    for name, sizes in (("mixture", (4000, 40_000, 400_000)), ("state_space", (500, 5000))):
         rows = [_in_new_process("growth", name, size) for size in sizes]
-        for size, row in zip(sizes, rows, strict=True):
-            ratio = row["sweep (ms)"] / rows[0]["sweep (ms)"]
-            yield {"model": name, "size": size, **row, "sweep ÷ smallest": ratio}
+        for size, row, previous in zip(sizes, rows, [rows[0], *rows], strict=False):
+            ratio = row["sweep (ms)"] / previous["sweep (ms)"]
+            yield {"model": name, "size": size, **row, "sweep ÷ previous": ratio}
 
 
 def _time_set_up(name: str, sampler: str) -> float:
     with getattr(models, name)():
-        start = time.perf_counter()
+        start = _cpu_seconds()
         quiet = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
         pm.sample(3, tune=3, chains=1, step=STEPS[sampler](), random_seed=0, **quiet)
-    return time.perf_counter() - start
+    return _cpu_seconds() - start
+
+
+def _cpu_seconds() -> float:
+    """Of this process, and of any compiler that it ran."""
+    return sum(os.times()[:4])
 
 
 def _peak_megabytes() -> float:
@@ -69,23 +77,36 @@ def _peak_megabytes() -> float:
 def _time_sweeps(name: str, size: str) -> dict[str, float]:
     """One transition per draw, called directly so that no trace takes memory."""
     with getattr(models, name)(int(size)) as model:
-        start = time.perf_counter()
+        start = time.process_time()
         step = (WalkerDiscrete if model.discrete_value_vars else LatentSlice)(transitions=1, rng=1)
         point = model.initial_point()
-        set_up_seconds = time.perf_counter() - start
-    for _ in range(300):
+        set_up_seconds = time.process_time() - start
+    for _ in range(SWEEPS):
         point, _ = step.step(point)
     step.stop_tuning()
-    seconds = []
-    for _ in range(300):
-        start = time.perf_counter()
-        point, _ = step.step(point)
-        seconds.append(time.perf_counter() - start)
+    point, _ = step.step(point)
+    chain, sweeps, evaluations = step._run.chain, [], []
+    faults = _page_faults()
+    for _ in range(SWEEPS):
+        start = time.process_time()
+        point, (stats,) = step.step(point)
+        middle = time.process_time()
+        evaluate(chain.target.terms, chain.x)
+        sweeps.append(middle - start)
+        evaluations.append((time.process_time() - middle) * stats[step.stat_names[0]])
     return {
         "set-up (s)": set_up_seconds,
         "peak memory (MB)": _peak_megabytes(),
-        "sweep (ms)": 1e3 * float(np.median(seconds)),
+        "page faults": (_page_faults() - faults) // SWEEPS,
+        "in the density (ms)": 1e3 * float(np.median(evaluations)) if step.discrete else np.nan,
+        "sweep (ms)": 1e3 * float(np.median(sweeps)),
     }
+
+
+def _page_faults() -> float:
+    """On Linux only."""
+    stat = Path("/proc/self/stat")
+    return int(stat.read_text().rpartition(")")[2].split()[7]) if stat.exists() else np.nan
 
 
 if __name__ == "__main__":

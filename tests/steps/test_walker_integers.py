@@ -1,5 +1,7 @@
 """Every kind of integer, with no settings."""
 
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -255,3 +257,16 @@ def test_named_dimensions():
     assert "0..2" in step.describe()
     weights = P * stats.norm.pdf(y[:, None], mu)
     assert_mean(draws[..., None] == np.arange(3), weights / weights.sum(1, keepdims=True))
+
+
+def test_a_draw_of_many_labels_allocates_only_its_result():
+    with pm.Model() as model:
+        labels = pm.Categorical("labels", [0.2, 0.3, 0.5], shape=20_000)
+        pm.Normal("y", labels, observed=np.linspace(0, 2, 20_000))
+        step = WalkerDiscrete(transitions=1)
+    point, _ = step.step(model.initial_point())
+    tracemalloc.start()
+    step.step(point)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 1.2 * point["labels"].nbytes
