@@ -15,6 +15,7 @@ from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled.backend import INTERPRETED
 from pymc_latentslice.compiled.cost import FOREIGN
 from pymc_latentslice.compiled.layout import Layout
+from pymc_latentslice.compiled.staged import Program
 from pymc_latentslice.compiled.workspace import Workspace
 from pymc_latentslice.graph.checks import resolve_checks
 from pymc_latentslice.graph.model import ModelGraph, Term
@@ -104,6 +105,11 @@ class Density:
         with contextlib.suppress(Unsupported):
             return with_gradient(lower.circuit, lower(total_of(self.terms)), self.size)
         return None
+
+    @property
+    def completed(self) -> tuple[Program, Tape] | None:
+        """The total and its gradient, given the value of every integer."""
+        return None if self.gradient is None else (self.total, self.gradient)
 
     def open(self) -> Workspace:
         return Workspace(self.layout, self.total, self.entries, self.stages)

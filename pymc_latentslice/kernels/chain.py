@@ -31,11 +31,12 @@ class Chain:
     `spans` says where each variable lies in `x`, `cost` is that of an evaluation in nominal
     nanoseconds, `precision` is the density's relative rounding error, and `shifts` says whether
     something else changes the density between draws. A chain may have a `gradient`, which gives
-    the slopes and then the log density.
+    the slopes and then the log density, and a `completion` for the conjugate move.
     """
 
     gradient: Routine | None = None
     gradient_cost = 0.0
+    completion: Any = None
 
     def __init__(
         self,

@@ -5,12 +5,19 @@ import numpy as np
 from pymc_latentslice.kernels.binding import run
 from pymc_latentslice.kernels.compiling import allocating_kernel, kernel
 from pymc_latentslice.kernels.routine import VERSION, Routine, evaluate
-from pymc_latentslice.kernels.target import State
+from pymc_latentslice.kernels.target import State, Target
 
 
 @kernel
 def in_turn(kernels: np.ndarray, rounds: int) -> None:
     for _ in range(rounds):
+        for bound in kernels:
+            run(bound)
+
+
+@kernel
+def sometimes(target: Target, kernels: np.ndarray, chance: float) -> None:
+    if target.rng.random() < chance:
         for bound in kernels:
             run(bound)
 

@@ -11,11 +11,15 @@ from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.chain import Bindable
 from pymc_latentslice.kernels.colours import Colours
 from pymc_latentslice.kernels.redraw import redraw
-from pymc_latentslice.kernels.rounds import hand_over
+from pymc_latentslice.kernels.rounds import hand_over, in_turn, sometimes
 from pymc_latentslice.kernels.target import new_tally
+from pymc_latentslice.moves.conjugate import LOGIT, SIMPLEX, Completion
 from pymc_latentslice.summing.density import SummedDensity
 from pymc_latentslice.summing.joint import Division, Joint
 from pymc_latentslice.summing.options import Cores
+
+GAMMA_WORK = 80.0  # nominal nanoseconds
+_KINDS = {"simplex": SIMPLEX, "logodds": LOGIT, "interval": LOGIT}
 
 
 class JointSnapshot(NamedTuple):
@@ -79,8 +83,10 @@ class JointChain:
         self.to_reals: Bound | None = None
         if self.integers is not None and self.reals is not None:
             self._connect(self.integers, self.reals)
-        if point is not None and self.reals is not None:
-            self.reals.load(point)
+        if self.reals is not None:
+            self.reals.completion = self._completion(self.reals)
+            if point is not None:
+                self.reals.load(point)
 
     def _open_reals(self, density: Density) -> Conditional:
         reals = Conditional(density, self.rng, self.tally)
@@ -109,9 +115,20 @@ class JointChain:
             self.redraw = bind(redraw, integers.target, integers.state, *work)
         self.to_integers, self.to_reals = _hand_over(reals, integers), _hand_over(integers, reals)
 
-    def round(self, moves: Bound | None, sweep: Bound | None) -> list[Bound]:
+    def _completion(self, reals: Conditional) -> Completion | None:
+        rows = _rows_of_shares(reals)
+        if not rows or (programs := reals.density.completed) is None:
+            return None
+        drawn = [self.redraw, self.to_reals] if self.redraw else []
+        total, gradient = (program.routine(reals.given) for program in programs)
+        cost = 3 * programs[1].cost + len(drawn) * reals.cost + GAMMA_WORK * reals.x.size
+        return Completion(rows, bind(in_turn, drawn, 1), total, gradient, cost)
+
+    def round(self, moves: Bound | None, sweep: Bound | None, chance: float) -> list[Bound]:
         """The kernels of one round. Without a sweep, neither half reads what the other changes."""
-        swept = [self.to_integers, sweep, self.to_reals] if sweep else []
+        swept = [k for k in (self.to_integers, sweep, self.to_reals) if k is not None and sweep]
+        if chance < 1:
+            swept = [bind(sometimes, self.halves[0].target, swept, chance)]
         return [kernel for kernel in (moves, self.redraw, *swept) if kernel is not None]
 
     def kernel(self, plan: Bindable) -> Bound:
@@ -168,6 +185,18 @@ class JointChain:
             self.uncolour()
         pairs = zip(self.halves, snapshot.halves, strict=True)
         return all(half.restore(part) for half, part in pairs)
+
+
+def _rows_of_shares(reals: Conditional) -> dict[str, np.ndarray]:
+    """The variables whose transforms are those of a Dirichlet or a beta, as rows of `x`."""
+    graph, rows = reals.density.graph, {}
+    for name, span in reals.spans.items():
+        transform = graph.model.rvs_to_transforms.get(graph.random_variable(name))
+        kind = _KINDS.get(getattr(transform, "name", ""))
+        if kind is not None and span.stop > span.start:
+            length = graph.unknowns[name].type.shape[-1] if kind == SIMPLEX else 1
+            rows[name] = np.array([(j, length, kind) for j in range(span.start, span.stop, length)])
+    return rows
 
 
 def _hand_over(source: Conditional, other: Conditional) -> Bound:

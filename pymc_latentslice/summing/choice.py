@@ -65,6 +65,7 @@ def choose(reads: sparse.csr_array, sizes: np.ndarray, candidates: np.ndarray) -
 def among(reads: sparse.csr_array, sites: np.ndarray) -> sparse.csr_array:
     kept = sparse.csr_array(reads @ sparse.diags_array(sites.astype(float)))
     kept.eliminate_zeros()
+    kept.sort_indices()
     return kept
 
 

@@ -38,17 +38,22 @@ class SummedDensity(Density):
             summation.stages,
             summation.prelude,
         )
-        circuit = summation.circuit.copy()
+        self._summation, circuit = summation, summation.circuit.copy()
         summed = np.zeros(len(sites), bool)
         summed[choice.order] = True
         reads = among(summation.reads, summed)
         is_table = np.diff(reads.indptr) > 0
         cored = np.flatnonzero(summed & options.cored)
         one_each = sparse.eye_array(len(sites), format="csr")[cored]
-        entries = Scopes.of_rows(reads[is_table], options.sizes)
-        values = _tabulate(circuit, summation, summation.entries[is_table], entries, sites, options)
+        scopes = Scopes.of_rows(reads[is_table], options.sizes).sites
+        _, first, scope = np.unique(scopes, return_index=True, return_inverse=True, axis=0)
+        merged = circuit.add_up(ops.TOTAL, summation.entries[is_table], scope.ravel(), len(first))
+        entries = Scopes(scopes[first], options.sizes)
+        values = _tabulate(circuit, summation, merged, entries, sites, options)
         sides = _sides(circuit, summation.elements[sites.start[cored]], options, cored)
-        factors = Scopes.of_rows(sparse.vstack([reads[is_table], one_each], "csr"), options.sizes)
+        factors = Scopes.of_rows(
+            sparse.vstack([reads[is_table][first], one_each], "csr"), options.sizes
+        )
         found = eliminate(circuit, choice, options.sizes, factors, np.append(values, sides))
 
         parts = np.concatenate([found.masses, summation.entries[~is_table], summation.rest])
@@ -61,6 +66,10 @@ class SummedDensity(Density):
         self.structure = self._colour(circuit, parts[circuit.stage[parts] == MOVING])
         has_gradient = self.size >= WORTH_A_GRADIENT and self._prelude is None
         self.gradient = with_gradient(circuit, total, self.size) if has_gradient else None
+
+    @property
+    def completed(self) -> tuple[Program, Tape] | None:
+        return None if self.gradient is None else self._summation.completed
 
     def _after_prelude(self, tape: Tape) -> Program:
         return tape if self._prelude is None else Staged(self._prelude, tape)

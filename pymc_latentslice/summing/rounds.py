@@ -9,6 +9,7 @@ import numpy as np
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.moves.conjugate import Conjugate
 from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.cores import Ranges
 from pymc_latentslice.summing.options import Cores
@@ -25,7 +26,9 @@ FIRST_SWEEPS = 12
 # The autocorrelation time wanted of kept draws, and of those of warm-up.
 KEPT_TIME, WARMUP_TIME = 2.0, 8.0
 # Nominal nanoseconds for a draw: next to nothing beside PyMC's own work, and the most.
-FREE_WORK, MOST_WORK = 4e4, 1e7
+FREE_WORK, MOST_WORK = 4e4, 1.5e7
+# What sweeps may cost beside the moves of the reals, where more of them would be spare.
+SWEEP_SHARE = 0.3
 MAX_SWEEPS, MAX_WATCHED = 8, 256
 
 
@@ -35,6 +38,7 @@ class Rounds(Plan):
 
     moves: Mixture | None
     sweep: Sweeps | None
+    sweep_chance: float = 1.0
     cores: Cores | None = None
     begun: bool = False
 
@@ -42,8 +46,12 @@ class Rounds(Plan):
         chain.use_cores(self.cores)
         moves = None if self.moves is None else self.moves.bind(chain.reals)
         sweep = None if self.sweep is None else self.sweep.bind(chain.integers)
-        rounds = bind(in_turn, chain.round(moves, sweep), self.transitions - self.begun)
-        return bind(in_turn, [*chain.round(None, sweep), rounds], 1) if self.begun else rounds
+        rounds = bind(
+            in_turn, chain.round(moves, sweep, self.sweep_chance), self.transitions - self.begun
+        )
+        if not self.begun:
+            return rounds
+        return bind(in_turn, [*chain.round(None, sweep, self.sweep_chance), rounds], 1)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -81,7 +89,7 @@ class JointWarmup(Tuner):
         chain.draw(self.plan)
         self.count += 1
         if self.ranges is not None:
-            self.ranges.observe(_counts(chain), self.plan.cores)
+            self.ranges.observe(_counts(chain))
         if chain.unsummed.any() and self.count <= 4 * REVIEWS[-1]:
             self.watched.append(_features(chain))
         if self.count in REVIEWS:
@@ -101,15 +109,20 @@ class JointWarmup(Tuner):
     def _begin(self, chain: JointChain) -> None:
         sweep = self.plan.sweep and self.plan.sweep.at_gain(0.5)
         self.plan = replace(self.plan, sweep=sweep, begun=True)
-        if self.count or sweep is None or chain.integers is None:
+        if self.count:
             return
-        self._measure_sweeps(chain, FIRST_SWEEPS // 2)
+        if sweep is not None:
+            self._measure_sweeps(chain, FIRST_SWEEPS // 2)
         if chain.density.cored.any():
             self.ranges = Ranges.at(_counts(chain))
             for _ in range(FIRST_SWEEPS):
                 self._measure_sweeps(chain, 1)
-                self.ranges.observe(_counts(chain), None)
+                self.ranges.observe(_counts(chain))
             self._review_cores(chain)
+        if self.reals is not None and chain.reals is not None:
+            tuned = self.reals.plan
+            moves = [m.started(chain.reals) if isinstance(m, Conjugate) else m for m in tuned.moves]
+            self.reals.plan = replace(tuned, moves=tuple(moves))
 
     def _measure_sweeps(self, chain: JointChain, count: int) -> None:
         integers, sweep = chain.integers, self.plan.sweep
@@ -128,17 +141,15 @@ class JointWarmup(Tuner):
         self.plan = replace(self.plan, sweep=self.plan.sweep.at_gain(gain))
         if self.ranges is not None:
             self._review_cores(chain)
-        if chain.unsummed.any():
-            self._measure_sweeps(chain, 4)
-            self._choose_rounds(chain, WARMUP_TIME, MOST_WORK / 4)
+        self._measure_sweeps(chain, 4)
+        self._choose_rounds(chain, WARMUP_TIME, MOST_WORK / 4)
 
     def _review_cores(self, chain: JointChain) -> None:
         assert self.ranges is not None and chain.density.integers is not None
         sites = chain.density.integers.factors.sites[chain.density.cored]
-        cores = self.ranges.review(
-            _counts(chain), self.plan.cores, Cores(sites["least"], sites["most"])
-        )
+        cores = self.ranges.review(self.plan.cores, Cores(sites["least"], sites["most"]))
         self.plan = replace(self.plan, cores=cores)
+        self.ranges = Ranges.at(_counts(chain), self.ranges.latest)
         chain.use_cores(cores)
 
     def _move_rates(self, chain: JointChain) -> tuple[float, float]:
@@ -166,21 +177,25 @@ class JointWarmup(Tuner):
 
     def _choose_rounds(self, chain: JointChain, time: float, most_work: float) -> None:
         plan = self.plan
-        if plan.sweep is None or not chain.unsummed.any():
+        if plan.sweep is None:
+            return
+        each = self._move_rates(chain)[0]
+        moves_work = 0.0 if plan.moves is None else each * plan.moves.transitions
+        if not chain.unsummed.any():  # a sweep only carries counts across the edges of their cores
+            chance = SWEEP_SHARE * moves_work / max(self.sweep_work, 1)
+            self.plan = replace(plan, sweep_chance=float(np.clip(chance, 0.2, 1)))
             return
         if len(self.watched) >= 20:
             self.progress = _progress(np.array(self.watched)) / plan.transitions
         self.watched = []
-        moves_work = (
-            0.0 if plan.moves is None else self._move_rates(chain)[0] * plan.moves.transitions
-        )
-        sweeps = int(np.clip(0.3 * moves_work / max(self.sweep_work, 1), 1, MAX_SWEEPS))
+        sweeps = int(np.clip(SWEEP_SHARE * moves_work / max(self.sweep_work, 1), 1, MAX_SWEEPS))
         work = max(moves_work + sweeps * self.sweep_work, 1e3)
         needed = np.nan_to_num(np.log((time + 1) / (time - 1)) / self.progress, nan=1.0)
         rounds = min(max(needed, min(FREE_WORK / work, 4 * needed)), most_work / work)
         self.plan = replace(
             plan,
             sweep=replace(plan.sweep, transitions=sweeps),
+            sweep_chance=1.0,
             transitions=plan.transitions if self.fixed else max(round(rounds), 1),
         )
 

@@ -1,6 +1,7 @@
 """A model's entries as a circuit, from which the sum over any choice of integers can be built."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from scipy import sparse
 
 from pymc_latentslice.circuit import operations as ops
 from pymc_latentslice.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
+from pymc_latentslice.circuit.gradient import with_gradient
 from pymc_latentslice.circuit.lowering import Lowering
+from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled.density import Density, total_of
 from pymc_latentslice.compiled.layout import Layout, X
 from pymc_latentslice.compiled.staged import Program
@@ -60,6 +63,13 @@ class Summation:
             self.prelude, *self.stages = self.layout.compile_all([values, *stages])
             self.prelude_cost = self.layout.cost(values)
         del self._lower, self._beyond, self._integers, self._factors
+
+    @cached_property
+    def completed(self) -> tuple[Tape, Tape]:
+        """The total and its gradient, with nothing summed."""
+        circuit = self.circuit.copy()
+        total = circuit.add_up(ops.TOTAL, np.append(self.entries, self.rest))
+        return Tape(circuit, total), with_gradient(circuit, total, self.layout.sizes[X])
 
     def _lowering(self, circuit: Circuit) -> Lowering:
         """The data are constants here, so that what they settle is worked out once."""
