@@ -65,6 +65,8 @@ class Chain:
     @property
     def is_small(self) -> bool:
         """Whether d^2 numbers and evaluations are affordable, beside the cost of a sweep."""
+        if self.completion is not None and self.completion.size > max(48, 0.8 * self.x.size):
+            return False  # so many shares are far from elliptical
         return self.x.size <= 128 or self.x.size <= min(512, 4 * self.colour_count)
 
     def kernel(self, plan: Bindable) -> Bound:

@@ -20,8 +20,8 @@ from pymc_latentslice.tuning.move import Geometry, Move
 # A row's last log share, before they are normalised, is this times the sum of the others.
 SIMPLEX, LOGIT = -1, 0
 PROBES, MOST_MISMATCH = 3, 0.3
-# Gibbs sampling from the start finds the main mode of a topic model more surely than sweeps do.
-FIRST_MOVES = 200
+# A topic model has modes of no mass, so warm-up starts from the best of several short runs.
+FIRST_RUNS, FIRST_MOVES = 10, 80
 
 
 class Completion(NamedTuple):
@@ -32,6 +32,10 @@ class Completion(NamedTuple):
     total: Routine
     gradient: Routine
     cost: float  # of one move, in nominal nanoseconds
+
+    @property
+    def size(self) -> int:
+        return sum(int(rows[:, 1].sum()) for rows in self.rows.values())
 
 
 @lean
@@ -118,7 +122,7 @@ def conjugate_move(
 @dataclass(frozen=True, eq=False)
 class Conjugate(Move):
     name = "conjugate"
-    first_share, fitted = 3.0, True
+    first_share, fitted, sturdy = 3.0, True, True
 
     variables: tuple[str, ...] = ()  # those that have proved conjugate
 
@@ -131,7 +135,7 @@ class Conjugate(Move):
 
     def started(self, chain: Chain) -> Self:
         """Find the conjugate variables, and move toward the posterior with them."""
-        move, mismatch = self, np.zeros(1)
+        move, mismatch, start = self, np.zeros(1), chain.x.copy()
         for name in chain.completion.rows:
             trial = replace(move, variables=(*move.variables, name))
             kernel = trial._bind(chain, mismatch)
@@ -141,9 +145,14 @@ class Conjugate(Move):
                     break
             else:
                 move = trial
-        kernel = move._bind(chain, mismatch)
-        for _ in range(FIRST_MOVES if move.variables else 0):
-            kernel()
+        if move.variables:
+            kernel, ends = move._bind(chain, mismatch), []
+            for _ in range(FIRST_RUNS):
+                chain.x[:] = start
+                for _ in range(FIRST_MOVES):
+                    kernel()
+                ends.append((chain.log_density(), chain.x.copy()))
+            chain.logp[0], chain.x[:] = max(ends, key=lambda end: end[0])
         return move
 
     def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:

@@ -127,6 +127,8 @@ class JointWarmup(Tuner):
     def _measure_sweeps(self, chain: JointChain, count: int) -> None:
         integers, sweep = chain.integers, self.plan.sweep
         assert integers is not None and sweep is not None
+        if chain.to_integers is not None:
+            chain.to_integers()
         before = chain.tally[EVALUATIONS]
         integers.draw(replace(sweep, transitions=count))
         each = integers.cost + SITE_WORK * len(integers.colours.sites) / integers.colour_count
@@ -147,7 +149,12 @@ class JointWarmup(Tuner):
     def _review_cores(self, chain: JointChain) -> None:
         assert self.ranges is not None and chain.density.integers is not None
         sites = chain.density.integers.factors.sites[chain.density.cored]
-        cores = self.ranges.review(self.plan.cores, Cores(sites["least"], sites["most"]))
+        integers_only, conditional = replace(self.plan, moves=None, transitions=1, begun=False), []
+        for _ in range(FIRST_SWEEPS // 2):
+            chain.draw(integers_only)
+            conditional.append(_counts(chain))
+        support = Cores(sites["least"], sites["most"])
+        cores = self.ranges.review(self.plan.cores, support, np.array(conditional))
         self.plan = replace(self.plan, cores=cores)
         self.ranges = Ranges.at(_counts(chain), self.ranges.latest)
         chain.use_cores(cores)

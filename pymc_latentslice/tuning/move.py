@@ -37,6 +37,8 @@ class Move(ABC):
     doubt: ClassVar[float] = 0.0
     # Whether it follows a fit of the whole posterior, so that one move may give a fresh draw.
     fitted: ClassVar[bool] = False
+    # Whether it follows the density itself, so that slowness is no sign of a poor fit.
+    sturdy: ClassVar[bool] = False
 
     @classmethod
     def untuned(cls, chain: Chain) -> Self | None:

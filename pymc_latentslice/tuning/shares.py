@@ -82,6 +82,8 @@ def floors(merit: Merit, moves: Sequence[Move]) -> np.ndarray:
     """The share of evaluations that each move keeps: more if fitted moves might stall unseen."""
     fitted = merit.progress[[move.fitted for move in moves]]
     misfit = max(1 - fitted.min(1).max(initial=0), 0)
+    if (merit.progress[[move.sturdy for move in moves]].min(1) > 0).any():
+        misfit = 0
     return np.array([move.floor + misfit * move.doubt for move in moves])
 
 

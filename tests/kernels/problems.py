@@ -33,6 +33,21 @@ def screened():
     return Problem(_skewed_terms, _skewed_draw, colours, screen=lambda x: -30 * x[0])
 
 
+@functools.cache
+def shares():
+    """Three skewed and correlated values, on about the scale of log ratios of shares."""
+
+    def terms(x):
+        u = np.array([2 * x[0], 2 * x[1] + x[0], 2 * x[2] - x[0]])
+        return 2 * u - 2 * np.exp(u)
+
+    def draw(rng, n):
+        u = np.log(rng.gamma(2, 1 / 2, (n, 3)))
+        return np.column_stack([u[:, 0], u[:, 1] - u[:, 0] / 2, u[:, 2] + u[:, 0] / 2]) / 2
+
+    return Problem(terms, draw, [[(j, [0, 1, 2])] for j in range(3)])
+
+
 def _chain_colours(length):
     sites = [(j, [j, j + 1][: length - j]) for j in range(length)]
     return [sites[0::2], sites[1::2]]

@@ -11,13 +11,16 @@ from pymc_latentslice.kernels import box, colours, walker
 from pymc_latentslice.kernels.binding import bind
 from pymc_latentslice.kernels.compiling import allocating_kernel, jitable
 from pymc_latentslice.kernels.gaussian import Gaussian, prior_draw
+from pymc_latentslice.kernels.rounds import in_turn
+from pymc_latentslice.kernels.routine import Routine
 from pymc_latentslice.kernels.target import FAILURES
-from pymc_latentslice.moves import MOVES
+from pymc_latentslice.moves import MOVES, conjugate
+from pymc_latentslice.moves.conjugate import Conjugate
 from pymc_latentslice.tuning.fit import student_on
 from pymc_latentslice.tuning.mixture import Mixture
 from pymc_latentslice.tuning.move import Geometry
 from tests.kernels import problems
-from tests.kernels.harness import Problem, is_invariant, run_chains
+from tests.kernels.harness import Problem, is_invariant, p_value, run_chains
 from tests.support import FALSE_ALARM
 
 RATE = 0.7
@@ -63,7 +66,7 @@ def test_the_published_box_keeps_the_point_and_its_widths():
 
 
 @pytest.mark.parametrize("problem", [problems.skewed, problems.screened])
-@pytest.mark.parametrize("name", [*(move.name for move in MOVES), "mixed"])
+@pytest.mark.parametrize("name", [*(m.name for m in MOVES if m is not Conjugate), "mixed"])
 def test_tuned_moves(problem, name):
     chain = problem().chain()
     plan = misled(chain) if name == "mixed" else misled(chain).only(name, transitions=2)
@@ -80,6 +83,20 @@ def test_all_moves_with_both_colours_and_a_screen():
     chain = problems.screened_chain().chain()
     assert is_invariant(problems.screened_chain(), chain, misled(chain).bind(chain))
     assert chain.tally[FAILURES] == 0
+
+
+@pytest.mark.parametrize(
+    "rows", [[(2, 1, conjugate.LOGIT)], [(0, 2, conjugate.SIMPLEX), (2, 1, conjugate.LOGIT)]]
+)
+def test_conjugate_proposals_for_rows_that_are_not_conjugate(rows):
+    problem = problems.shares()
+    chain, total = problem.chain(), Routine(problem.total, np.zeros(0))
+    found = {"x": np.array(rows)}, bind(in_turn, [], 1), total, chain.gradient, 0.0
+    chain.completion = conjugate.Completion(*found)
+    move = Conjugate(("x",)).bind(chain, None, 0.0)
+    starts, ends = run_chains(problem, chain, move)
+    assert (starts != ends).any(1).mean() > 0.2
+    assert p_value(problem, ends) > FALSE_ALARM
 
 
 @pytest.fixture(scope="module")

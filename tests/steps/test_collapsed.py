@@ -317,6 +317,38 @@ def test_many_reals_follow_the_gradient():
     assert_mean(draws.effect, weights @ (GRID[:, None] + 0.2 * chances * (y - GRID[:, None])))
 
 
+@pytest.mark.parametrize("tied", [False, True], ids=["labels summed", "labels swept"])
+def test_dirichlet_rows_and_betas_get_conjugate_proposals(tied):
+    """Given the labels, both have closed forms. `bent` has a beta's transform but not its law."""
+    words, alpha = np.array([0, 0, 1, 5, 0, 1, 11, 5]), np.linspace(0.4, 2, 24).reshape(2, 12)
+    with pm.Model():
+        share, topics = pm.Beta("share", 2, 3), pm.Dirichlet("topics", alpha)
+        pm.Potential("bend", -20 * pm.Uniform("bent") ** 2)
+        z = pm.Bernoulli("z", share, shape=len(words))
+        pm.Categorical("words", topics[z], observed=words)
+        pm.Potential("tie", -0.1 * tied * pt.sort(z).sum() ** 2)
+        step = CollapsedSlice()
+        draws = sample(step, 1500, 300).posterior
+    assert ("summed one by one" in step.describe()) != tied
+    plan = step._run.tuner.plan.moves
+    assert plan.moves[-1].variables == ("share_logodds__", "topics_simplex__")
+    assert plan.shares @ plan.per_move(conjugate=1) > 0
+
+    s = all_states((0, 1), len(words))
+    ones, counts = s.sum(1), alpha + np.stack([1 - s, s], 1) @ np.eye(12)[words]
+    rows = special.gammaln(counts).sum((1, 2)) - special.gammaln(counts.sum(2)).sum(1)
+    weights = special.softmax(rows + special.betaln(2 + ones, 11 - ones) - 0.1 * tied * ones**2)
+    means = counts / counts.sum(2, keepdims=True)
+    assert_mean(draws.z, weights @ s)
+    assert_mean(draws.share, weights @ (2 + ones) / 13)
+    assert_mean(draws.topics, np.tensordot(weights, means, 1))
+    assert_mean(
+        draws.topics.values[..., 1, 0] * draws.z.values[..., 0],
+        weights @ (means[:, 1, 0] * s[:, 0]),
+    )
+    assert_mean(draws.bent, stats.truncnorm.mean(0, 40**0.5, scale=40**-0.5))
+
+
 def test_an_impossible_start_is_mended_by_the_sum():
     """No change to one state helps, as each must equal its neighbours and the last must be 1."""
     with pm.Model():
