@@ -6,7 +6,7 @@ import logging
 import warnings
 from pathlib import Path
 
-from benchmarks import accuracy, growth, report, speed
+from benchmarks import accuracy, calls, growth, report, speed
 
 # The latest result of each part, so that some can be measured again without the rest.
 RESULTS = Path(__file__).parents[1] / "build" / "benchmarks.json"
@@ -14,9 +14,11 @@ RESULTS = Path(__file__).parents[1] / "build" / "benchmarks.json"
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    everything = [*speed.LINEUP, "accuracy", "set-up", "growth"]
+    everything = [*speed.LINEUP, "black-boxes", "accuracy", "set-up", "growth"]
     parser.add_argument("parts", nargs="*", help=f"by default all of: {' '.join(everything)}")
     parser.add_argument("--data", type=Path, help="a folder with the posteriordb JSON files")
+    parser.add_argument("--black-box-data", type=Path, help="holds data/ and reference.json")
+    parser.add_argument("--nautilus", action="store_true", help="add that slow peer to black-boxes")
     parser.add_argument("--write", action="store_true", help="update the page and its figure")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(everything):
@@ -26,6 +28,7 @@ def main() -> None:
 
     tables = {
         "accuracy": lambda: accuracy.check(options.data),
+        "black-boxes": lambda: calls.compare(options.black_box_data, options.nautilus),
         "set-up": growth.set_up,
         "growth": growth.growth,
     }

@@ -11,7 +11,7 @@ import pymc as pm
 
 from benchmarks import models
 from benchmarks.jags import run_jags
-from benchmarks.measure import Run, pymc_default, run_nutpie, run_steps
+from benchmarks.measure import BAD_RHAT, LONG_RUN, Run, pymc_default, run_nutpie, run_steps
 from pymc_latentslice import EllipticalLatentSlice, LatentSlice, WalkerDiscrete
 
 SEEDS = (1, 2, 3)
@@ -64,9 +64,8 @@ def _runs(name: str, sampler: str, data: Path | None) -> list[Run]:
         return [run_jags(name) for _ in SEEDS] if shutil.which("jags") else []
     if sampler == "nutpie":
         return run_nutpie(build(name, data), SEEDS) if importlib.util.find_spec("nutpie") else []
-    return run_steps(
-        build(name, data), STEPS[sampler], SEEDS, 250 if (name, sampler) in SHORT else 1000
-    )
+    draws = LONG_RUN if sampler == "DEMetropolisZ" else 250 if (name, sampler) in SHORT else 1000
+    return run_steps(build(name, data), STEPS[sampler], SEEDS, draws)
 
 
 def compare(name: str, data: Path | None) -> list[dict[str, Any]]:
@@ -79,14 +78,17 @@ def compare(name: str, data: Path | None) -> list[dict[str, Any]]:
         speed = np.median([run.speed for run in runs])
         calls = np.median([run.calls / run.ess for run in runs])
         note = f" ({calls:.1f} calls per ESS)" if calls else " (short)" * ((name, sampler) in SHORT)
+        rhat = np.median([run.rhat for run in runs])
+        first = rows[0] if rows else {"ESS/s": speed, "R-hat": rhat}
+        comparable = not max(rhat, float(first["R-hat"])) > BAD_RHAT
         rows.append(
             {
                 "model": name,
                 "sampler": sampler + note,
                 "ESS/s": speed,
-                "first ÷ this": rows[0]["ESS/s"] / speed if rows else 1.0,
+                "first ÷ this": first["ESS/s"] / speed if comparable else np.nan,
                 "ESS": np.median([run.ess for run in runs]),
-                "R-hat": f"{np.median([run.rhat for run in runs]):.3f}",
+                "R-hat": f"{rhat:.3f}",
                 "set-up (s)": runs[0].setup_seconds,
                 "runs": len(runs),
             }

@@ -61,6 +61,13 @@ class Conditional(Chain):
             shifts=bool(self._others),
         )
 
+    def prior_draws(self, count: int) -> np.ndarray:
+        rows = super().prior_draws(count)
+        for name, draws in self.density.graph.prior.draw(self.rng, count).items():
+            if (span := self.spans.get(name)) and draws.shape == rows[:, span].shape:
+                rows[:, span] = draws
+        return rows
+
     def data_changed(self) -> bool:
         return bool(self._data) and any(cell[0] is not value for cell, value in self._data)
 

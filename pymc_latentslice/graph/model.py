@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy import sparse
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.checks import resolve_checks
 from pymc_latentslice.graph.facts import Facts, Rule, fits_a_float, rebuild
+from pymc_latentslice.graph.priors import Prior
 from pymc_latentslice.graph.tables import Tables
 
 
@@ -69,6 +71,10 @@ class ModelGraph:
                 return True
         unknowns = self.unknowns.items()
         return any(np.shape(point[name]) != v.type.shape for name, v in unknowns if name in point)
+
+    @cached_property
+    def prior(self) -> Prior:
+        return Prior(self.model, {v.name: self.random_variable(v.name) for v in self.moved})
 
     def moves(self, variable: Variable) -> bool:
         """Whether `variable` depends on what this step samples."""

@@ -18,6 +18,8 @@ from pymc_latentslice.kernels.target import (
     log_densities,
 )
 
+COSTLY = 5e5  # nominal nanoseconds
+
 
 class Bindable(Protocol):
     """A plan for a draw. It is replaced rather than changed, but for the contents of its arrays."""
@@ -69,6 +71,11 @@ class Chain:
             return False  # so many shares are far from elliptical
         return self.x.size <= 128 or self.x.size <= min(512, 4 * self.colour_count)
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether evaluations are all that counts, as with a user's Op."""
+        return self.cost >= COSTLY
+
     def kernel(self, plan: Bindable) -> Bound:
         """What makes one draw by `plan`. A subclass may put that inside a larger kernel."""
         return plan.bind(self)
@@ -91,6 +98,26 @@ class Chain:
         values = np.empty(len(points))
         bind(log_densities, self.target, np.require(points, float, ["C", "W"]), values)()
         return values
+
+    def far_log_densities(self, points: np.ndarray, errors: list[str]) -> np.ndarray:
+        """The same where a user's Op may fail: that gives -inf, and the first error is noted."""
+        points, values = np.require(points, float, ["C", "W"]), np.full(len(points), np.nan)
+        done = 0
+        while done < len(points):
+            try:
+                bind(log_densities, self.target, points[done:], values[done:])()
+                break
+            except SystemError:  # it may hide Ctrl-C
+                raise
+            except Exception as error:
+                errors[:] = errors or [repr(error)]
+                done += int(np.isnan(values[done:]).argmax()) + 1
+                values[done - 1] = -np.inf
+        return values
+
+    def prior_draws(self, count: int) -> np.ndarray:
+        """Rough draws of `x` from its prior, with NaN for each element that has none."""
+        return np.full((count, self.x.size), np.nan)
 
     def log_density(self) -> float:
         """Evaluate afresh at `x`."""

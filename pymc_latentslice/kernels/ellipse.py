@@ -5,7 +5,7 @@ reference invariant, so only the remainder is sliced. The reference is either th
 prior or a Student-t fitted in warm-up (Nishihara, Murray and Adams 2014).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @lean
-def student_log_density(squared_radius: float, dof: float, size: int) -> float:
+def student_log_density(squared_radius: Any, dof: float, size: int) -> Any:
     """Up to a constant. Zero for `dof` 0, which marks a reference that the target omits."""
     return -(dof + size) / 2 * np.log1p(squared_radius / dof) if dof else 0.0
 

@@ -158,7 +158,7 @@ class Conjugate(Move):
     def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
         return 5
 
-    def overhead(self, chain: Chain) -> float:
+    def overhead(self, chain: Chain, geometry: Geometry) -> float:
         return max(chain.completion.cost - 5 * chain.cost, 0)
 
     def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:

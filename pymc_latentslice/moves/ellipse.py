@@ -51,7 +51,7 @@ class Ellipse(Move):
     def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
         return 4
 
-    def overhead(self, chain: Chain) -> float:
+    def overhead(self, chain: Chain, geometry: Geometry) -> float:
         return chain.x.size * (10 + chain.x.size / 2)
 
     def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:

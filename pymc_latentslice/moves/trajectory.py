@@ -98,7 +98,7 @@ class Trajectory(Move):
     def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
         return min(self.duration / self.stride[0] + 3, MAX_LEAPS)
 
-    def overhead(self, chain: Chain) -> float:
+    def overhead(self, chain: Chain, geometry: Geometry) -> float:
         leaps = min(self.duration / self.stride[0] + 2, MAX_LEAPS)
         return 10 * chain.x.size + leaps * max(chain.gradient_cost - chain.cost, 0)
 

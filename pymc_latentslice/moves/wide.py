@@ -59,4 +59,5 @@ class Wide(Move):
         on_chain, scales = (chain.target, chain.state), geometry.element_scales
         colour = bind(elements_move, *on_chain, chain.bench, pick.colour, scales, pick.stretch, 0.0)
         line = bind(axes_move, *on_chain, pick.direction, pick.stretch, 0.0)
-        return bind(wide_move, chain.target, geometry, chain.colour_count, pick, colour, line)
+        linear = geometry._replace(approximation=None)  # so that the kernel has one signature
+        return bind(wide_move, chain.target, linear, chain.colour_count, pick, colour, line)

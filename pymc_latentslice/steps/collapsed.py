@@ -9,6 +9,7 @@ import pymc as pm
 from pymc_latentslice.compiled.conditional import Point
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import Description
+from pymc_latentslice.diagnosis.findings import findings
 from pymc_latentslice.diagnosis.sums import describe_sums
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.moves import MOVES
@@ -85,8 +86,10 @@ class CollapsedSlice(Step):
                 half.target.witness[:] = np.nan
 
     def _review(self, chain: JointChain) -> str | None:
+        reals, tuner = chain.reals, self._run.tuner
+        assert isinstance(tuner, JointWarmup)
         found = [
-            "" if chain.reals is None else messages.if_improper(chain.reals),
+            "" if reals is None else messages.if_improper(reals) or findings(reals, tuner.reals),
             self._if_stuck(chain.integers) if chain.integers and chain.unsummed.any() else "",
         ]
         return None if None in found else " ".join(filter(None, found))

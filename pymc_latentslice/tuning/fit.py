@@ -42,7 +42,7 @@ def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None
     (centre,), variances, vectors = _shrunk_moments(u, np.array([shrinkage]))
     radii = ((u @ vectors - centre) ** 2 / variances).sum(1)
     radii /= np.maximum(1 - (1 - shrinkage) * radii / len(u), 1e-3)  # as if each was left out
-    axes = (vectors * np.sqrt(_squared_scale(radii, len(centre)) * variances)).T @ guess.axes
+    axes = (vectors * np.sqrt(squared_scale(radii, len(centre)) * variances)).T @ guess.axes
     return student_on(guess.location + vectors @ centre @ guess.axes, axes)
 
 
@@ -73,11 +73,11 @@ def _held_out_scores(u: np.ndarray) -> np.ndarray:
     return scores
 
 
-def _squared_scale(squared_radii: np.ndarray, size: int) -> float:
+def squared_scale(squared_radii: np.ndarray, size: int, dof: float = DEGREES_OF_FREEDOM) -> float:
     """The likeliest squared scale of a spherical t, which outliers hardly move."""
     scale = np.median(squared_radii) / size
     for _ in range(4):
-        weights = 1 / (DEGREES_OF_FREEDOM + squared_radii / scale)
+        weights = 1 / (dof + squared_radii / scale)
         scale = weights @ squared_radii / weights.sum() / size
     return scale
 

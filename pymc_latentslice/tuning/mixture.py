@@ -10,6 +10,7 @@ from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.ellipse import Student
 from pymc_latentslice.kernels.mixture import Jumps, mixed_draw
+from pymc_latentslice.kernels.transport import Approximation
 from pymc_latentslice.tuning.move import Geometry, Move
 from pymc_latentslice.tuning.plan import UNTUNED_REACH, Plan
 
@@ -57,10 +58,19 @@ class Mixture(Plan):
         axis_scales = np.ones(len(fit.axes)) if axis_scales is None else axis_scales
         return replace(self, geometry=self.geometry._replace(fit=fit, axis_scales=axis_scales))
 
+    def with_approximation(self, approximation: Approximation | None) -> Self:
+        return replace(self, geometry=self.geometry._replace(approximation=approximation))
+
     def bind(self, chain: Chain) -> Bound:
         edges = np.cumsum(self.shares * self.usable)
         transitions = self.transitions if edges[-1] > 0 else 0
         edges = edges / edges[-1] if transitions else edges
-        moves = [move.bind(chain, self.geometry, self.gain) for move in self.moves]
+        bound = {
+            move.name: move.bind(chain, self.geometry, self.gain)
+            for move in self.moves
+            if not move.rare or move.is_usable(self.geometry)
+        }
+        # Any kernel can hold the place of a move that has no share.
+        moves = [bound.get(move.name) or next(iter(bound.values())) for move in self.moves]
         notes = self.screen_scale, self.gain, self.jumps
         return bind(mixed_draw, chain.target, chain.state, moves, edges, transitions, *notes)

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_latentslice.kernels.binding import Bound
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.ellipse import Student
+from pymc_latentslice.kernels.transport import Approximation
 
 
 class Geometry(NamedTuple):
@@ -18,6 +19,7 @@ class Geometry(NamedTuple):
     axis_scales: np.ndarray
     element_scales: np.ndarray
     reach: float  # the largest factor by which a window may need to be stretched
+    approximation: Approximation | None = None  # only where it pays
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class Move(ABC):
     fitted: ClassVar[bool] = False
     # Whether it follows the density itself, so that slowness is no sign of a poor fit.
     sturdy: ClassVar[bool] = False
+    # Whether most chains never use it, so that it is compiled only when it becomes usable.
+    rare: ClassVar[bool] = False
 
     @classmethod
     def untuned(cls, chain: Chain) -> Self | None:
@@ -60,10 +64,26 @@ class Move(ABC):
     def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
         """Of one move, for as long as they have not been counted."""
 
-    def overhead(self, chain: Chain) -> float:
+    def overhead(self, chain: Chain, geometry: Geometry) -> float:
         """The work of one move besides evaluations, in nominal nanoseconds."""
         return 0.0
 
     @abstractmethod
     def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
-        """The kernel that makes one move. It is bound, but never run, when it is not usable."""
+        """The kernel that makes one move. Unless `rare`, it is bound even when it is not usable."""
+
+
+class MappedMove(Move):
+    """A move that follows the approximation."""
+
+    fitted = rare = True
+
+    def is_usable(self, geometry: Geometry) -> bool:
+        return geometry.approximation is not None
+
+    def overhead(self, chain: Chain, geometry: Geometry) -> float:
+        if (q := geometry.approximation) is None:
+            return 0.0
+        size, count = chain.x.size, len(q.weights)
+        passes = count + (count + 1) * self.usual_evaluations(chain, geometry)
+        return passes * (size * (40 + size / 4) + 2 * len(q.terms) / count)

@@ -23,12 +23,17 @@ class Merit(NamedTuple):
 
 
 def measure(
-    notes: Sequence[Jumps], draws: np.ndarray, burst: np.ndarray | None, readout: np.ndarray
+    notes: Sequence[Jumps],
+    draws: np.ndarray,
+    burst: np.ndarray | None,
+    readout: np.ndarray,
+    fresh: int,
 ) -> Merit:
     """Compare each move's jumps with the spread of the draws, in each element and read-out.
 
     Where other steps shift the conditional, the most that moves can cover is its own spread,
-    which `burst` shows: draws made while all else stood still.
+    which `burst` shows: draws made while all else stood still. The last `fresh` draws were made by
+    the present plan.
     """
 
     def raw(points: np.ndarray) -> np.ndarray:
@@ -57,7 +62,9 @@ def measure(
         jumps += (np.median(jumps) - jumps) * PRIOR_TRIALS / (len(made) + PRIOR_TRIALS)
         progress[move] = -np.log1p(-np.minimum(jumps, 0.9))
         evaluations[move] = max(spent[made, move].mean(), 1)
-    return Merit(progress, evaluations, _autocorrelation_times(series))
+    return Merit(
+        progress, evaluations, _autocorrelation_times(series[-fresh:] if fresh else series)
+    )
 
 
 def _autocorrelation_times(series: np.ndarray) -> np.ndarray:
@@ -69,13 +76,17 @@ def _autocorrelation_times(series: np.ndarray) -> np.ndarray:
     return np.nan_to_num(BATCH * means.var(0) / series.var(0) / luck, nan=1.0)
 
 
+def memory(merit: Merit, counts: np.ndarray) -> float:
+    """The slowest feature's autocorrelation time in draws of `counts` moves, going by the jumps."""
+    return float(1 / np.tanh((counts @ merit.progress).min() / 2 + 1e-12))
+
+
 def optimism(merit: Merit, counts: np.ndarray) -> float:
     """By what factor jumps overstated the progress of the draws, which made `counts` moves each.
 
     A feature that jitters quickly about a slowly changing level jumps far and mixes badly.
     """
-    promised = 1 / np.tanh((counts @ merit.progress).min() / 2)
-    return float(np.clip(merit.times.max() / promised, 1, 4))
+    return float(np.clip(merit.times.max() / memory(merit, counts), 1, 4))
 
 
 def floors(merit: Merit, moves: Sequence[Move]) -> np.ndarray:

@@ -9,22 +9,26 @@ import numpy as np
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.ellipse import Student
 from pymc_latentslice.kernels.mixture import Jumps
-from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.tuning.atlas import Atlas
 from pymc_latentslice.tuning.budget import Budget
 from pymc_latentslice.tuning.fit import fit_student, slow_directions, student_on
 from pymc_latentslice.tuning.mixture import Mixture
 from pymc_latentslice.tuning.move import Move
 from pymc_latentslice.tuning.plan import Tuner, reproducible
 from pymc_latentslice.tuning.search import local_axes, search
-from pymc_latentslice.tuning.shares import Merit, floors, measure, moves_per_draw, optimism
+from pymc_latentslice.tuning.shares import Merit, floors, measure, memory, moves_per_draw, optimism
 
-FIRST_WINDOW, GROWTH = 16, 2.5
+FIRST_WINDOW, SECOND_LOOK = 16, 36
+# Of the windows: slower while a map is being learned, since each fit lets the chain see further.
+GROWTH, SLOW_GROWTH = 2.5, 1.5
 GAIN = 0.1
 # Progress per draw. Goal 2 leaves an autocorrelation of 0.14; warm-up needs less.
 GOAL, WARMUP_GOAL = 2.0, 1.0
 TRIALS_PER_WINDOW, BURST = 4, 24
 # Per draw of warm-up. A fitted move is cheap, and each new fit may transform it.
 LEAST_FITTED = 0.7
+# Fitting a map may take this share of the work that a perfect one would save in the coming draws.
+STAKE, HORIZON, PERFECT_EVALUATIONS = 0.25, 500, 4
 MAX_JUMPS, MAX_NUMBERS = 200, 2**23
 
 
@@ -34,13 +38,18 @@ class Warmup(Tuner):
 
     plan: Mixture
     fixed_transitions: int | None
-    spent: int = 0  # evaluations
+    atlas: Atlas = field(default_factory=Atlas)
+    memory: float = 1.0  # the autocorrelation time in draws that the budget leaves, at a guess
     fitted_at: int = 0
     enough: float = np.inf  # draws for the present window, beyond which evaluations are wasted
     optimism: float = 1.0
+    fresh: int = 0  # how many of the draws the present plan made
+    curved_at: int = 0
+    curvature: Student | None = None
     merit: Merit | None = None
     independent: Student | None = None
     draws: list[np.ndarray] = field(default_factory=list)
+    heights: list[float] = field(default_factory=list)  # their log densities, where known
     jumps: list[Jumps] = field(default_factory=list)
 
     @classmethod
@@ -52,22 +61,24 @@ class Warmup(Tuner):
         return warmup
 
     def advance(self, chain: Chain) -> int:
-        before, made = chain.tally[EVALUATIONS], 0
+        made = 0
         if self.count == 0:
             with chain.exploring(), reproducible():
                 self.plan = search(chain, self.plan)
-            self._schedule(np.array([move.first_share for move in self.plan.moves]), GAIN)
+            self._look_around(chain)
+            self._begin()
         elif not self.plan.gain:  # taken up again after `finish`, with a whole new window
             self.plan = self.plan.at_gain(GAIN)
             self.fitted_at, self.enough = max(self.count, FIRST_WINDOW), np.inf
         if len(self.draws) < self.enough:
             chain.draw(self.plan)
             made = self.plan.transitions
-            self._remember(chain.x)
+            self._remember(chain)
         self.count += 1
-        if self.count >= max(FIRST_WINDOW, GROWTH * self.fitted_at):
+        if self.count == SECOND_LOOK and self.atlas.climbs_left and self._look_around(chain):
+            self._begin()
+        if self.count >= max(FIRST_WINDOW, self._growth * self.fitted_at):
             self._replan(chain)
-        self.spent += int(chain.tally[EVALUATIONS] - before)
         return made
 
     def finish(self, chain: Chain) -> None:
@@ -78,16 +89,37 @@ class Warmup(Tuner):
         if self.merit is None:
             self._schedule(np.array([move.blind_share for move in self.plan.moves]), 0.0)
         else:
-            # A posterior that was costly to learn is likely to hide more than warm-up saw.
-            budget = self.plan.budget(chain)
-            budget = budget._replace(least=budget.clip(self.spent / self.count / 2))
-            self._schedule(self._counts(chain, GOAL, budget), 0.0)
-        self.draws, self.jumps = [], []
+            counts = self._counts(chain, GOAL, self.plan.budget(chain))
+            # Rounding down would waste a costly warm-up, and a lone leap may be refused.
+            self._schedule(counts * max(2, counts.sum() + 0.2) / counts.sum(), 0.0)
+            if not self.fixed_transitions:
+                self.memory = memory(self.merit, counts) * self.optimism
+        self.draws, self.heights, self.jumps = [], [], []
 
-    def _remember(self, x: np.ndarray) -> None:
+    @property
+    def _growth(self) -> float:
+        return SLOW_GROWTH if self.atlas.is_learning else GROWTH
+
+    def _look_around(self, chain: Chain) -> bool:
+        """Look for other modes, and return whether the chain has gone to one."""
+        with chain.exploring(), reproducible():
+            if moved := self.atlas.look_around(chain, self.plan.fit):
+                self.plan = search(chain, self.plan.with_fit(self.atlas.modes[0].fit))
+            self.plan = self.plan.with_approximation(self.atlas.approximation())
+        return moved
+
+    def _begin(self) -> None:
+        """Start to learn where the chain now is."""
+        self.draws, self.heights, self.jumps = [], [], []
+        self.merit, self.enough, self.fitted_at, self.curved_at = None, np.inf, self.count, 0
+        self._schedule(np.array([move.first_share for move in self.plan.moves]), GAIN)
+
+    def _remember(self, chain: Chain) -> None:
         # Thinning keeps the memory of a large model within bounds.
-        if self.count % (1 + self.count * x.size // MAX_NUMBERS) == 0:
-            self.draws.append(x.copy())
+        if self.count % (1 + self.count * chain.x.size // MAX_NUMBERS) == 0:
+            self.draws.append(chain.x.copy())
+            self.heights.append(chain.logp[0])
+            self.fresh += 1
         ends, evaluations = self.plan.jumps
         self.jumps.append(Jumps(ends.copy(), evaluations.copy()))
         if len(self.jumps) > 2 * max(min(MAX_JUMPS, MAX_NUMBERS // ends.size), 8):
@@ -95,23 +127,25 @@ class Warmup(Tuner):
 
     def _replan(self, chain: Chain) -> None:
         self._refit(chain)
-        budget, fitted = self.plan.budget(chain), np.array([m.fitted for m in self.plan.moves])
+        budget = self.plan.budget(chain)
+        fitted = np.array([move.fitted for move in self.plan.moves]) & self.plan.usable
         counts = self._counts(chain, WARMUP_GOAL, budget.for_warmup)
         easy = counts[fitted].sum() > 0.8 * counts.sum() and counts.sum() < 2.5
-        rest = easy and budget.least < 0.5 and not chain.shifts
-        self.enough = 60 + 25 * chain.x.size if rest else np.inf
+        rest = easy and budget.least < 0.5 and not chain.shifts and not self.atlas.is_learning
+        self.enough = 100 + 30 * chain.x.size if rest else np.inf
         if not rest:
-            window = min((GROWTH - 1) * self.count, MAX_JUMPS)
+            window = min((self._growth - 1) * self.count, MAX_JUMPS)
             counts = np.maximum(counts, TRIALS_PER_WINDOW / window)
-        self._schedule(np.maximum(counts, LEAST_FITTED * fitted), GAIN)
-        self.jumps = self.jumps[-len(self.jumps) // 4 :]
+        self._schedule(np.maximum(counts, LEAST_FITTED * fitted / max(fitted.sum(), 1)), GAIN)
+        if not rest:
+            self.jumps = self.jumps[-max(len(self.jumps) // 4, FIRST_WINDOW) :]
 
     def _refit(self, chain: Chain) -> None:
         draws, plan = np.array(self.draws), self.plan
         with chain.exploring():
             burst = chain.extra_draws(plan, BURST) if chain.shifts else None
         with chain.exploring(), reproducible():
-            self.merit = measure(self.jumps, draws, burst, plan.fit.readout)
+            self.merit = measure(self.jumps, draws, burst, plan.fit.readout, self.fresh)
             if not chain.shifts:  # or else other steps share the blame
                 self.optimism = optimism(self.merit, plan.shares * plan.transitions)
             if chain.is_small:
@@ -121,26 +155,42 @@ class Warmup(Tuner):
                 axes, _ = local_axes(chain, plan, chain.x, slow)
                 plan = plan.with_fit(plan.fit._replace(axes=axes, readout=readout))
             moves = tuple(move.after_window(chain, plan.geometry, draws) for move in plan.moves)
-        self.plan = replace(plan, moves=moves)
-        self.draws, self.fitted_at = self.draws[len(self.draws) * 2 // 3 :], self.count
+            self.plan = replace(plan, moves=moves)
+            self.atlas.refit(chain, plan.fit, draws, np.array(self.heights), self._allowance(chain))
+            self.plan = self.plan.with_approximation(self.atlas.approximation())
+        # A map needs all that has been seen of a ridge. A plain fit is better without early draws.
+        old = len(draws) // 5 if self.atlas.modes else len(draws) * 2 // 3
+        del self.draws[:old], self.heights[:old]
+        self.fitted_at, self.fresh = self.count, 0
+
+    def _allowance(self, chain: Chain) -> float:
+        """The work that is worth spending on maps, in nominal nanoseconds."""
+        if chain.is_costly:
+            return np.inf
+        assert self.merit is not None
+        work = self.evaluations(chain)
+        needed = GOAL * self.optimism / (self.merit.progress / work[:, None]).max(0).min()
+        return STAKE * max(self.count, HORIZON) * (needed - PERFECT_EVALUATIONS) * chain.cost
 
     def _guesses(self, chain: Chain, draws: np.ndarray) -> list[Student]:
         mean = draws.mean(0)
-        at_mean, here = chain.log_densities(np.array([mean, chain.x]))
-        at = mean if at_mean > here - 1 else chain.x
-        axes, slopes = local_axes(chain, self.plan, at)
-        guesses = student_on(at + slopes @ axes, axes), self.independent, self.plan.fit
+        if self.count >= GROWTH * self.curved_at:
+            at_mean, here = chain.log_densities(np.array([mean, chain.x]))
+            at = mean if at_mean > here - 1 else chain.x
+            axes, slopes = local_axes(chain, self.plan, at)
+            self.curvature, self.curved_at = student_on(at + slopes @ axes, axes), self.count
+        guesses = self.curvature, self.independent, self.plan.fit
         # For the next window: a guess made from these draws would flatter itself on them.
         self.independent = student_on(mean, np.diag(draws.std(0)))
         return [guess for guess in guesses if guess and guess.dof]
 
     def evaluations(self, chain: Chain) -> np.ndarray:
-        """The work of each move, in evaluations."""
+        """The work of each move, as a number of evaluations."""
         assert self.merit is not None
         plan, counted = self.plan, self.merit.evaluations
         usual = [move.usual_evaluations(chain, plan.geometry) for move in plan.moves]
-        overheads = np.array([move.overhead(chain) for move in plan.moves]) / chain.cost
-        return np.where(np.isnan(counted), usual, counted) + overheads
+        overheads = np.array([move.overhead(chain, plan.geometry) for move in plan.moves])
+        return np.where(np.isnan(counted), usual, counted) + overheads / chain.cost
 
     def _counts(self, chain: Chain, goal: float, budget: Budget) -> np.ndarray:
         """How often to make each move in a draw."""

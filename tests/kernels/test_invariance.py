@@ -14,10 +14,15 @@ from pymc_latentslice.kernels.gaussian import Gaussian, prior_draw
 from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.routine import Routine
 from pymc_latentslice.kernels.target import FAILURES
-from pymc_latentslice.moves import MOVES, conjugate
+from pymc_latentslice.kernels.transport import KNOTS, Room
+from pymc_latentslice.moves import MOVES, bent, conjugate
 from pymc_latentslice.moves.conjugate import Conjugate
+from pymc_latentslice.tuning.atlas import approximation_of
 from pymc_latentslice.tuning.fit import student_on
+from pymc_latentslice.tuning.maps.chart import Chart
+from pymc_latentslice.tuning.maps.triangular import Map, menu
 from pymc_latentslice.tuning.mixture import Mixture
+from pymc_latentslice.tuning.modes.mode import Mode
 from pymc_latentslice.tuning.move import Geometry
 from tests.kernels import problems
 from tests.kernels.harness import Problem, is_invariant, p_value, run_chains
@@ -39,11 +44,28 @@ def boxed(draw=box.box_draw, widths=None):
     return chain, bind(draw, chain.target, chain.state, s, RATE, 1), restart
 
 
+def crooked(size):
+    """Two overlapping components, with every kind of term and with knots drawn at random."""
+    rng, modes = np.random.default_rng(6), []
+    spread = np.resize([1.0, 1.5, 0.2], size)
+    for weight, dof, centre in ((0.7, 3.0, [1.0, 1.0, 0.3]), (0.3, 12.0, [2.5, 3.0, 0.2])):
+        axes = (np.eye(size) + rng.normal(size=(size, size)) / size / 3) * spread
+        fit = student_on(np.resize(centre, size), axes)
+        terms = np.concatenate([menu(i, spines=2) for i in range(size)])
+        terms["value"] = rng.normal(0, 0.12, len(terms))
+        bad = Map.linear(fit)._replace(terms=terms, spines=2)
+        bad.coordinates["low"], bad.coordinates["high"] = -1.0, 1.5
+        knots = rng.uniform(0.15, 0.7, (size, KNOTS)).cumsum(1)
+        bad.coordinates["knots"] = knots - knots.mean(1, keepdims=True)
+        modes.append(Mode(fit, weight, Chart(bad, dof, squared_scale=weight + 0.4)))
+    return approximation_of(modes)
+
+
 def misled(chain, kinds=MOVES):
     """A mixture with a poor fit and poor scales, whose moves have learned from wrong draws."""
     rng, size = np.random.default_rng(5), chain.x.size
     fit = student_on(np.full(size, 1.0), np.eye(size) + rng.normal(size=(size, size)) / size)
-    geometry = Geometry(fit, np.full(size, 0.3), rng.uniform(0.1, 1, size), 30.0)
+    geometry = Geometry(fit, np.full(size, 0.3), rng.uniform(0.1, 1, size), 30.0, crooked(size))
     plan, draws = Mixture.untuned(chain, kinds), rng.uniform(0, 1.5, (400, size))
     moves = [move.after_search(chain, geometry, draws[:25]) for move in plan.moves]
     moves = [move.after_window(chain, geometry, draws) for move in moves]
@@ -182,6 +204,22 @@ def test_the_harness_catches_an_ellipse_about_the_wrong_mean(gaussian):
     assert not is_invariant(
         problem, *on_ellipses(problem, prior._replace(mean=prior.mean + 0.15), 0.1)
     )
+
+
+def test_the_harness_catches_a_leap_whose_map_has_the_wrong_volume():
+    chain = problems.skewed().chain()
+    plan = misled(chain).only("leap", transitions=2)
+    plan.geometry.approximation.components["log_constant"][0] += 0.7
+    assert not is_invariant(problems.skewed(), chain, plan.bind(chain))
+
+
+def test_the_harness_catches_a_bent_ellipse_that_ignores_the_other_component():
+    chain, q = problems.skewed().chain(), crooked(3)
+    broken = allocating_kernel(with_replaced(bent.bent_move, pick=jitable(lambda rng, shares: 0)))
+    broken.compiled._cache.disable()
+    rooms = Room.for_(q), np.empty((2, 3))
+    move = bind(broken, chain.target, chain.state, q, *rooms, np.ones(1), 0.0)
+    assert not is_invariant(problems.skewed(), chain, move)
 
 
 def test_the_harness_catches_a_colouring_that_misses_a_term():

@@ -1,0 +1,1 @@
+"""Learning the map that straightens one mode."""

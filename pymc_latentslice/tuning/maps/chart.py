@@ -1,0 +1,117 @@
+"""What is known of one mode's shape, and how a window of draws improves it."""
+
+import contextlib
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_latentslice.kernels.ellipse import Student, student_log_density
+from pymc_latentslice.tuning.curvature import LogDensities
+from pymc_latentslice.tuning.fit import squared_scale
+from pymc_latentslice.tuning.maps.conditionals import fit_map
+from pymc_latentslice.tuning.maps.frames import aligned_frame, turned_frame
+from pymc_latentslice.tuning.maps.polish import Soundings, polish
+from pymc_latentslice.tuning.maps.scouts import Scouts, scout
+from pymc_latentslice.tuning.maps.triangular import Map
+
+MAX_BENT_SIZE = 32
+SCOUTING_ROUNDS = 4  # that are remembered
+
+
+def plain_work(size: int) -> float:
+    """Of a map on the model's own parameters, in nominal nanoseconds."""
+    return 4e6 * size if size <= MAX_BENT_SIZE else np.inf
+
+
+def thorough_work(size: int) -> float:
+    """With scouts, a turned frame and polish."""
+    return 4e6 * size * (2 + size)
+
+
+def distinct(draws: np.ndarray) -> int:
+    return int(np.diff(draws, axis=0).any(1).sum())
+
+
+@dataclass(eq=False)
+class Chart:
+    """A map, and the spherical t that it bends."""
+
+    map: Map
+    dof: float
+    squared_scale: float = 1.0
+    settled: bool = False  # whether the map is good enough, or a better one is not affordable
+    scouts: list[Scouts] = field(default_factory=list)
+
+    @classmethod
+    def linear(cls, fit: Student) -> "Chart":
+        return cls(Map.linear(fit), dof=3.0 + fit.location.size)
+
+    def improve(
+        self,
+        fit: Student,
+        draws: np.ndarray,
+        heights: np.ndarray,
+        log_densities: LogDensities,
+        rng: np.random.Generator,
+        allowance: float,
+    ) -> None:
+        """Take the best of the present map, the linear one of `fit`, and any that can be afforded.
+
+        `heights` are the log densities of the draws.
+        """
+        count, size = distinct(draws), draws.shape[1]
+        if count < 10 + 2 * size:
+            self.map = self.map if self.map.spines else Map.linear(fit)
+            return
+        able = allowance > plain_work(size) and count > 20 + 3 * size
+        thorough = able and allowance > thorough_work(size)
+        for _ in range(2):
+            scouting = thorough and self.map.spines > 0 and not self.settled
+            if scouting:
+                self.scouts = [*self.scouts, scout(self.map, log_densities, rng)][-SCOUTING_ROUNDS:]
+            self._choose_map(fit, draws, heights, able, thorough)
+            # A map that has just been found wanting, or just been bent, has not been scouted.
+            if scouting or self.settled or not (thorough and self.map.spines):
+                break
+        self._choose_tails(draws, heights)
+        self.settled |= not allowance > plain_work(size)
+
+    def _choose_map(
+        self, fit: Student, draws: np.ndarray, heights: np.ndarray, able: bool, thorough: bool
+    ) -> None:
+        none = draws[:0], heights[:0], np.zeros(0, bool)
+        scouts = Scouts(*(np.concatenate(parts) for parts in zip(none, *self.scouts, strict=True)))
+        points, size = np.vstack([draws, scouts.points]), draws.shape[1]
+        soundings = Soundings.of(points, np.append(heights, scouts.heights), np.median(heights))
+
+        maps = [self.map, Map.linear(fit)]
+        best = min(maps, key=soundings.misfit)
+        misfit, worst = (
+            soundings.misfit(best),
+            soundings.errors(best.straighten(soundings.points)).max(),
+        )
+        self.settled = misfit < 0.07 + 0.01 * size and worst < 2 + size / 8
+        if able and not self.settled:
+            with contextlib.suppress(np.linalg.LinAlgError):  # points may lie in a subspace
+                ridge = scouts.points[scouts.on_ridge]
+                maps.append(fit_map(draws, ridge, aligned_frame))
+                if thorough and size > 1:
+                    turned = fit_map(draws, ridge, turned_frame)
+                    # The parameters' own axes polish better, as fewer terms are needed.
+                    if soundings.misfit(turned) < 0.8 * soundings.misfit(maps[-1]):
+                        maps[-1] = turned
+                if thorough and soundings.misfit(maps[-1]) < 5 * misfit + 1:
+                    maps[-1] = polish(maps[-1], soundings)
+            best = min(maps, key=lambda map: soundings.misfit(map, held_out=thorough))
+        self.map = best
+
+    def _choose_tails(self, draws: np.ndarray, heights: np.ndarray) -> None:
+        """The t that best suits the draws' scores. None has tails as light as a normal's."""
+        stages, size, least = self.map.straighten(draws), draws.shape[1], np.inf
+        radii = (stages.u**2).sum(0)
+        for dof in (6.0 + 2 * size, 4.0 + size / 2, 3.0):
+            scale = max(squared_scale(radii, size, dof), dof / (dof + 2))
+            logq = stages.log_densities + radii / 2 + student_log_density(radii / scale, dof, size)
+            misfit = np.clip(heights - logq - np.median(heights - logq), -8, 8).var()
+            if misfit < least:
+                least, self.dof, self.squared_scale = misfit, dof, 1.05 * scale

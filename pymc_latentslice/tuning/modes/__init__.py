@@ -1,0 +1,1 @@
+"""Finding separated modes, and telling their draws apart."""

@@ -1,0 +1,144 @@
+"""Looking for modes: climbs from draws of the prior, and Laplace's mass at each top."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from pymc_latentslice.kernels.chain import Chain
+from pymc_latentslice.kernels.ellipse import Student
+from pymc_latentslice.tuning.curvature import LogDensities, conjugate_axes
+from pymc_latentslice.tuning.fit import student_on
+from pymc_latentslice.tuning.modes.climbing import Ends, climb
+from pymc_latentslice.tuning.modes.mode import DIP, Mode, squared_radii
+
+MAX_MODES = 24
+ITERATIONS, HASTY_ITERATIONS = 60, 14
+NEGLIGIBLE = np.log(1e3)  # how much less log mass than the heaviest a mode may have
+RUGGED = 3  # so many tops suggest that there are more, with basins too small for a climb to hit
+CROSSINGS, CROSSING_CLIMBS, CROSSING_ROUNDS = 1500, 8, 4
+
+
+class Expedition:
+    """One look around. `guide` is the shape of the density where the chain is."""
+
+    def __init__(
+        self, chain: Chain, log_densities: LogDensities, guide: Student, climbs: int, patient: bool
+    ) -> None:
+        self.chain, self.log_densities, self.guide = chain, log_densities, guide
+        self.patient = patient
+        self.starts = self._far_points(climbs)
+        self.strides = np.maximum(_spread(self.starts), np.linalg.norm(guide.axes, axis=0))
+        self.height = chain.log_density()
+        self.nudge = max(1e-5, np.sqrt(chain.precision * abs(self.height)))
+        # The log mass about the chain, if it is at a typical point, and the doubt in that.
+        self.mass_here = self.height + chain.x.size / 2 + np.linalg.slogdet(guide.axes)[1]
+        self.doubt = NEGLIGIBLE + 2 * np.sqrt(chain.x.size)
+        self.is_rugged = False
+
+    def find(self, known: Sequence[Mode], thorough: bool) -> tuple[list[Mode], bool]:
+        """The modes with real mass, heaviest first, and whether the chain is in none of them.
+
+        The list may be empty if there is nothing but the chain's own mode.
+        """
+        size = self.chain.x.size
+        ends = self._climb(self.chain.x, *(mode.fit.location for mode in known), self.starts)
+        self.is_rugged = ends.level.sum() >= RUGGED
+        if thorough and self.is_rugged:
+            values = np.sort(np.vstack([self.starts, self._far_points(32)]), axis=0)
+            for turn in range(CROSSING_ROUNDS):
+                best, tops = ends.heights[0], ends.points[ends.level]
+                ends = self._climb(ends.points[0], tops, self._crossings(tops, values))
+                if not ends.level.any() or (turn and ends.heights[0] < best + DIP):
+                    break
+        # A lower top may make up for it in width, but hardly by more than this.
+        high = ends.heights > ends.heights.max(initial=-np.inf) - NEGLIGIBLE - 10 - 2 * size
+        if not any(self._is_away(top, self.guide) for top in ends.points[high]):
+            return [], False
+
+        fits, masses = self._weigh(ends.points[high], ends.heights[high])
+        astray = max(masses, default=-np.inf) > self.mass_here + self.doubt
+        if not astray and all(self._is_away(fit.location, fit) for fit in fits):
+            fits, masses = [*fits, self.guide], [*masses, self.mass_here]  # it may have no top
+        weights = special.softmax(masses)
+        heavy = [k for k in np.argsort(-weights) if masses[k] > max(masses) - NEGLIGIBLE]
+        return [Mode.of(fits[k], weights[k], self._is_flat(fits[k])) for k in heavy], astray
+
+    def _far_points(self, count: int) -> np.ndarray:
+        """Draws of the prior. An element that has none is scattered about the chain."""
+        x, rng, draws = self.chain.x, self.chain.rng, self.chain.prior_draws(count)
+        scores = rng.normal(0, 10 ** rng.uniform(0.5, 2, (count, 1)), draws.shape)
+        return np.where(np.isfinite(draws), draws, x + scores @ self.guide.axes)
+
+    def _climb(self, *starts: np.ndarray, guide: Student | None = None) -> Ends:
+        rows, iterations = np.vstack(starts), ITERATIONS if self.patient else HASTY_ITERATIONS
+        return climb(
+            self.log_densities, rows, guide or self.guide, self.strides, self.nudge, iterations
+        )
+
+    def _crossings(self, tops: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The highest of many points that are tops but for one element, drawn among `values`.
+
+        The element is one in which the tops differ by many sds, as they do in a period.
+        """
+        rng, sds = self.chain.rng, 1 / np.linalg.norm(self.guide.readout, axis=0)
+        odds = np.fmin(np.fmax(_spread(tops) / sds, 1e-9), 1e9) ** 2
+        elements = rng.choice(odds.size, CROSSINGS, p=odds / odds.sum())
+        edges = np.vstack([2 * values[0] - values[3], values, 2 * values[-1] - values[-4]])
+        ranks = rng.integers(len(edges) - 1, size=CROSSINGS)
+        drawn = (
+            edges[ranks, elements] + rng.random(CROSSINGS) * np.diff(edges, axis=0)[ranks, elements]
+        )
+        points, changed = (
+            tops[rng.integers(len(tops), size=CROSSINGS)],
+            (range(CROSSINGS), elements),
+        )
+        moved = np.abs(drawn - points[changed]) > 3 * sds[elements]
+        points[changed] = drawn
+        return points[moved][np.argsort(-self.log_densities(points[moved]))[:CROSSING_CLIMBS]]
+
+    def _weigh(self, tops: np.ndarray, heights: np.ndarray) -> tuple[list[Student], list[float]]:
+        """The shapes and log masses of those tops that are true, distinct and not too light."""
+        fits: list[Student] = []
+        masses: list[float] = []
+        failures = 0
+        for top, height in zip(tops[:MAX_MODES], heights, strict=False):
+            if not all(self._dips(top, height, fit.location) for fit in fits):
+                continue
+            # With its own curvature, a climb that had stalled on a ridge goes on.
+            fit = self._laplace(top, self.guide)[0]
+            (top,), (height,), (stopped,), _ = self._climb(top, guide=fit)
+            mass = -np.inf
+            if stopped and all(self._dips(top, height, other.location) for other in fits):
+                fit, slopes = self._laplace(top, fit or self.guide)
+                if fit and slopes @ slopes < 1 + top.size / 4:  # or else it is a funnel's neck
+                    mass = height + np.linalg.slogdet(fit.axes)[1]
+            if fit and mass > self.mass_here - self.doubt:
+                fits.append(fit)
+                masses.append(mass)
+            elif (failures := failures + 1) > len(fits) + 2 * self.patient:
+                break
+        return fits, masses
+
+    def _laplace(self, top: np.ndarray, guide: Student) -> tuple[Student | None, np.ndarray]:
+        axes, slopes = conjugate_axes(self.log_densities, top, guide.axes, self.chain.precision)
+        return student_on(top, axes), slopes
+
+    def _is_flat(self, fit: Student) -> bool:
+        """Whether, along some axis, the density starts to fall much more slowly than the fit."""
+        up, down = (self.log_densities(fit.location + step * fit.axes) for step in (0.25, -0.25))
+        return bool((2 * self.log_densities(fit.location[None]) - up - down).min() < 0.25**2 / 4)
+
+    def _dips(self, point: np.ndarray, height: float, other: np.ndarray) -> bool:
+        between = point + np.array([[0.1], [0.3], [0.5], [0.7], [0.9]]) * (other - point)
+        return bool(self.log_densities(between).min() < height - DIP)
+
+    def _is_away(self, top: np.ndarray, shape: Student) -> bool:
+        """Whether `top` is not that of the chain's own mode."""
+        x = self.chain.x
+        far = squared_radii(shape._replace(location=top), x) > 16 + 4 * x.size
+        return bool(far and self._dips(x, self.height, top))
+
+
+def _spread(points: np.ndarray) -> np.ndarray:
+    return np.median(np.abs(points - np.median(points, 0)), 0)
