@@ -122,7 +122,7 @@ def conjugate_move(
 @dataclass(frozen=True, eq=False)
 class Conjugate(Move):
     name = "conjugate"
-    first_share, fitted, sturdy = 3.0, True, True
+    first_share, sturdy = 3.0, True
 
     variables: tuple[str, ...] = ()  # those that have proved conjugate
 

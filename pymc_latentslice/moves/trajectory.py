@@ -68,7 +68,7 @@ def trajectory_move(
 @dataclass(frozen=True, eq=False)
 class Trajectory(Move):
     name = "trajectory"
-    first_share, fitted, sturdy = 1.0, True, True
+    first_share, sturdy = 1.0, True
 
     scales: np.ndarray
     stride: np.ndarray  # one number
