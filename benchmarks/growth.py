@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from benchmarks import models
+from benchmarks import field_models, models
 from benchmarks.speed import STEPS
-from pymc_latentslice import LatentSlice, WalkerDiscrete
+from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
 from pymc_latentslice.kernels.routine import evaluate
 
 SWEEPS = 200
@@ -46,6 +46,34 @@ def set_up() -> Iterator[dict[str, Any]]:
                 }
 
 
+def field_set_up() -> Iterator[dict[str, Any]]:
+    """With our kernels cached, and PyTensor's cache empty."""
+    for name in ("closed", "hmm", "survival", "epidemic"):
+        seconds = []
+        for sampler in ("PyMC default", "Walker + LatentSlice", "CollapsedSlice"):
+            arguments = "set-up", name, sampler, field_models.FOLDER[0]
+            if sampler != "PyMC default":
+                _in_new_process(*arguments)
+            with tempfile.TemporaryDirectory() as cache:
+                empty = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+                seconds.append(_in_new_process(*arguments, environment=empty))
+        bare, two, collapsed = seconds
+        yield {
+            "model": name,
+            "PyMC's own steps (s)": bare,
+            "the two steps (s)": two,
+            "÷ PyMC's": two / bare,
+            "CollapsedSlice (s)": collapsed,
+            "÷ the two steps": collapsed / two,
+        }
+
+
+def sums() -> Iterator[dict[str, Any]]:
+    for name, size in (("mixture", 4000), ("hmm", 500), ("abundance", 200)):
+        for n in (size, 10 * size):
+            yield {"model": name, "size": n, **_in_new_process("sums", name, n)}
+
+
 def growth() -> Iterator[dict[str, Any]]:
     for name, sizes in (("mixture", (4000, 40_000, 400_000)), ("state_space", (500, 5000))):
         rows = [_in_new_process("growth", name, size) for size in sizes]
@@ -54,8 +82,13 @@ def growth() -> Iterator[dict[str, Any]]:
             yield {"model": name, "size": size, **row, "sweep ÷ previous": ratio}
 
 
-def _time_set_up(name: str, sampler: str) -> float:
-    with getattr(models, name)():
+def _model(name: str, *size: int) -> pm.Model:
+    return getattr(models if hasattr(models, name) else field_models, name)(*size)
+
+
+def _time_set_up(name: str, sampler: str, folder: str = "") -> float:
+    field_models.FOLDER[0] = Path(folder)
+    with _model(name):
         start = _cpu_seconds()
         quiet = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
         pm.sample(3, tune=3, chains=1, step=STEPS[sampler](), random_seed=0, **quiet)
@@ -103,6 +136,26 @@ def _time_sweeps(name: str, size: str) -> dict[str, float]:
     }
 
 
+def _time_sums(name: str, size: str) -> dict[str, float]:
+    with _model(name, int(size)) as model:
+        point, start = model.initial_point(), time.process_time()
+        step = CollapsedSlice(rng=1, initial_point=point)
+        set_up_seconds = time.process_time() - start
+    for _ in range(SWEEPS // 2):
+        point, _ = step.step(point)
+    chain, start = step._run.chain, time.process_time()
+    chain.reals.log_densities(np.tile(chain.reals.x, (SWEEPS, 1)))
+    middle = time.process_time()
+    for _ in range(SWEEPS):
+        chain.redraw()
+    return {
+        "set-up (s)": set_up_seconds,
+        "peak memory (MB)": _peak_megabytes(),
+        "the sum (µs)": 1e6 * (middle - start) / SWEEPS,
+        "a redraw (µs)": 1e6 * (time.process_time() - middle) / SWEEPS,
+    }
+
+
 def _page_faults() -> float:
     """On Linux only."""
     stat = Path("/proc/self/stat")
@@ -110,4 +163,10 @@ def _page_faults() -> float:
 
 
 if __name__ == "__main__":
-    print(json.dumps({"set-up": _time_set_up, "growth": _time_sweeps}[sys.argv[1]](*sys.argv[2:])))
+    print(
+        json.dumps(
+            {"set-up": _time_set_up, "growth": _time_sweeps, "sums": _time_sums}[sys.argv[1]](
+                *sys.argv[2:]
+            )
+        )
+    )

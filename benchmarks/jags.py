@@ -1,16 +1,19 @@
-"""JAGS as a peer, on the two models that are written out for it here."""
+"""JAGS as a peer (Debian's package jags)."""
 
+import os
+import re
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 import arviz as az
 import numpy as np
 
-from benchmarks import models
+from benchmarks import field_models, models
 from benchmarks.measure import Run
+
+Program = tuple[str, dict[str, Any], dict[str, Any], list[str]]  # code, data, start, monitors
 
 JAGS_MIXTURE = """model {
   w ~ ddirch(ones)
@@ -29,19 +32,18 @@ def r_dump(values: dict[str, Any]) -> str:
     lines = []
     for name, value in values.items():
         value = np.asarray(value)
-        text = f"c({','.join(map(repr, value.ravel('F').tolist()))})"
+        text = f"c({','.join(map(repr, value.ravel('F').tolist()))})".replace("nan", "NA")
         if value.ndim > 1:
             text = f"structure({text}, .Dim=c({','.join(map(str, value.shape))}))"
         lines.append(f'"{name}" <- {text}\n')
     return "".join(lines)
 
 
-def run_jags(name: str) -> Run:
-    """Time the whole `jags` process (Debian package jags) on "mixture" or "abundance"."""
+def _yardstick(name: str) -> Program:
     counts, centre = models.abundance_data(), [-4, 0, 8]
     # Without starting labels JAGS's chains may settle on different labellings, which ruins its ESS.
     nearest = np.abs(models.mixture_data()[:, None] - centre).argmin(1) + 1
-    code, data, start, monitors = {
+    return {
         "mixture": (
             JAGS_MIXTURE,
             {"y": models.mixture_data(), "ones": [1, 1, 1], "centre": centre},
@@ -50,24 +52,49 @@ def run_jags(name: str) -> Run:
         ),
         "abundance": (JAGS_ABUNDANCE, {"y": counts}, {"n": counts.max(1) + 1}, ["rate", "p"]),
     }[name]
-    script = ['model in "model"', 'data in "data"', "compile, nchains(2)", 'parameters in "start"']
-    script += ["initialize", "adapt 1000", *(f"monitor {m}" for m in monitors)]
-    script += ["update 1000", "coda *", "exit", ""]
-    files = {
-        "model": code,
-        "data": r_dump(data),
-        "start": r_dump(start),
-        "script": "\n".join(script),
-    }
+
+
+def program(name: str) -> Program:
+    written = field_models.JAGS.get(name.partition("_")[0])
+    return written() if written else _yardstick(name)
+
+
+def sample_jags(name: str, seed: int) -> tuple[dict[str, np.ndarray], float]:
+    """2 chains of 1,000 + 1,000, and the CPU seconds of the whole `jags` process."""
+    code, data, start, monitors = program(name)
+    files = {"model": code, "data": r_dump(data)}
+    script = ['model in "model"', 'data in "data"', "compile, nchains(2)"]
+    for chain in (1, 2):
+        generator = f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {100 * seed + chain}'
+        files[f"start{chain}"] = f"{r_dump(start)}{generator}\n"
+        script.append(f'parameters in "start{chain}", chain({chain})')
+    # Unlike `adapt`, `update` also burns in a model that has nothing to adapt.
+    script += ["initialize", "update 1000", *(f"monitor {monitor}" for monitor in monitors)]
+    files["script"] = "\n".join([*script, "update 1000", "coda *", "exit", ""])
     with tempfile.TemporaryDirectory() as folder:
         for file, text in files.items():
             Path(folder, file).write_text(text)
-        began = time.perf_counter()
+        before = sum(os.times()[2:4])
         subprocess.run(["jags", "script"], cwd=folder, check=True, capture_output=True)
-        seconds = time.perf_counter() - began
-        chains = [
-            np.loadtxt(Path(folder, f"CODAchain{c}.txt"))[:, 1].reshape(-1, 1000) for c in (1, 2)
+        seconds = sum(os.times()[2:4]) - before
+        labels = [
+            line.split()[0] for line in Path(folder, "CODAindex.txt").read_text().splitlines()
         ]
-    scalars = np.stack(chains, axis=1)
-    ess, rhat = ([float(f(scalar)) for scalar in scalars] for f in (az.ess, az.rhat))
+        chains = [np.loadtxt(Path(folder, f"CODAchain{chain}.txt"))[:, 1] for chain in (1, 2)]
+    values, draws = np.reshape(chains, (2, len(labels), 1000)).swapaxes(1, 2), {}
+    for monitor in monitors:
+        columns = [i for i, label in enumerate(labels) if label.partition("[")[0] == monitor]
+        shape = map(int, re.findall(r"\d+", labels[columns[-1]].partition("[")[2]))
+        draws[monitor] = values[..., columns].reshape(2, 1000, *shape, order="F")
+    return draws, seconds
+
+
+def run_jags(name: str, seed: int) -> Run:
+    draws, seconds = sample_jags(name, seed)
+    ess, rhat = ([float(f(s)) for s in scalars(draws)] for f in (az.ess, az.rhat))
     return Run(min(ess), seconds, max(rhat))
+
+
+def scalars(draws: dict[str, np.ndarray]) -> np.ndarray:
+    """As (scalar, chain, draw)."""
+    return np.dstack([v.reshape(*v.shape[:2], -1) for v in draws.values()]).transpose(2, 0, 1)

@@ -13,6 +13,7 @@ import pymc as pm
 
 from tests.graph.analysis import Unsound
 from tests.graph.generator import check_graph
+from tests.summing.brute_force import check_sums
 
 REPORTED = ("graphs", "coloured graphs", "sums", "scores", "impossible scores", "unsound", "errors")
 
@@ -21,19 +22,20 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("graphs", type=int, help="how many graphs to check")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first graph")
+    parser.add_argument("--sums", action="store_true", help="check sums and redraws instead")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
 
     counts: Counter[str] = Counter()
     for seed in range(options.first, options.first + options.graphs):
         try:
-            counts += check_graph(seed)
+            counts += (check_sums if options.sums else check_graph)(seed)
         except Exception as error:
             counts.update(["graphs", "unsound" if isinstance(error, Unsound) else "errors"])
             print(f"seed {seed}: {traceback.format_exc(-3)}", flush=True)
     print(f"PyMC {pm.__version__}, seeds from {options.first}")
-    for name in REPORTED:
-        print(f"{name:<18}{counts[name]:>9,}")
+    for name in (*counts, "unsound", "errors") if options.sums else REPORTED:
+        print(f"{name:<30}{counts[name]:>9,}")
     return bool(counts["unsound"] or counts["errors"])
 
 

@@ -12,12 +12,13 @@ import pymc as pm
 from benchmarks import models
 from benchmarks.jags import run_jags
 from benchmarks.measure import BAD_RHAT, LONG_RUN, Run, pymc_default, run_nutpie, run_steps
-from pymc_latentslice import EllipticalLatentSlice, LatentSlice, WalkerDiscrete
+from pymc_latentslice import CollapsedSlice, EllipticalLatentSlice, LatentSlice, WalkerDiscrete
 
 SEEDS = (1, 2, 3)
 STEPS: dict[str, Callable[[], Any]] = {
     "LatentSlice": LatentSlice,
     "Elliptical": EllipticalLatentSlice,
+    "CollapsedSlice": CollapsedSlice,
     "Walker": WalkerDiscrete,
     "Walker + LatentSlice": lambda: [WalkerDiscrete(), LatentSlice()],
     "Walker + NUTS": lambda: [WalkerDiscrete(), pm.NUTS()],
@@ -61,7 +62,7 @@ def build(name: str, data: Path | None) -> pm.Model:
 
 def _runs(name: str, sampler: str, data: Path | None) -> list[Run]:
     if sampler == "JAGS":
-        return [run_jags(name) for _ in SEEDS] if shutil.which("jags") else []
+        return [run_jags(name, seed) for seed in SEEDS] if shutil.which("jags") else []
     if sampler == "nutpie":
         return run_nutpie(build(name, data), SEEDS) if importlib.util.find_spec("nutpie") else []
     draws = LONG_RUN if sampler == "DEMetropolisZ" else 250 if (name, sampler) in SHORT else 1000

@@ -1,6 +1,7 @@
 """A quick version of each example agrees with its exact or independent answer."""
 
 import abundance
+import capture_recapture
 import correlated_normal
 import dirichlet_process
 import dirichlet_untruncated
@@ -129,3 +130,7 @@ def test_dask_chains_are_right_and_independent():
     steps = np.diff(p)  # shared random numbers would correlate these, and they are nearly white
     first, second = np.triu_indices(4, 1)
     assert_mean((steps[first] * steps[second]).T[None], 0.0)
+
+
+def test_capture_recapture():
+    assert_agrees(run(capture_recapture, draws=1000))
