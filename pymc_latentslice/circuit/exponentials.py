@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import uint64
 
@@ -21,8 +22,8 @@ _LOG2, _LOG2_REST = 0.693145751953125, 1.4286068203094173e-06
 _ROUNDER = 1.5 * 2.0**52
 _ONE, _ROOT_HALF, _TWO_TO_52 = (np.float64(v).view(uint64) for v in (1, 0.5**0.5, 2.0**52))
 _FRACTION_BITS, _FRACTION, _BIAS = uint64(52), uint64(2**52 - 1), uint64(1023)
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(1, 14))
+_ATANH_SERIES = tuple(2 / k for k in range(3, 23, 2))
 
 
 @intrinsic
@@ -37,19 +38,20 @@ def _from_bits(context: Any, bits: Any) -> Any:
 
 @intrinsic
 def _polynomial(context: Any, coefficients: Any, at: Any) -> Any:
-    """Horner's rule, from the highest power down."""
+    """From the constant term up. Estrin's scheme pairs the terms, so few steps wait for others."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = ir.DoubleType()
         step = builder.module.declare_intrinsic(
             "llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3)
         )
-        total = builder.extract_value(arguments[0], 0)
-        for k in range(1, coefficients.count):
-            total = builder.call(
-                step, [total, arguments[1], builder.extract_value(arguments[0], k)]
-            )
-        return total
+        terms, power = cgutils.unpack_tuple(builder, arguments[0]), arguments[1]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            odd_one = terms[len(terms) // 2 * 2 :]
+            terms = [builder.call(step, [high, power, low]) for low, high in pairs] + odd_one
+            power = builder.fmul(power, power)
+        return terms[0]
 
     return types.float64(coefficients, types.float64), build
 
@@ -63,7 +65,8 @@ def _two_to(shifted: float) -> float:
 def exp(a: float) -> float:
     inside = -746.0 if a < -746.0 else 710.0 if a > 710.0 else a
     k = (inside * (1 / (_LOG2 + _LOG2_REST)) + _ROUNDER) - _ROUNDER
-    near_one = _polynomial(_EXP_SERIES, inside - k * _LOG2 - k * _LOG2_REST)
+    rest = inside - k * _LOG2 - k * _LOG2_REST
+    near_one = 1 + rest * _polynomial(_EXP_SERIES, rest)
     half = 0.5 * k + _ROUNDER  # in two steps, since 2**k itself may be out of range
     return near_one * _two_to(half) * _two_to(k - (half - _ROUNDER) + _ROUNDER)
 

@@ -4,7 +4,8 @@
 instruction (op, n, out, a, b, c) writes `n` results to `memory[out:]`:
 
 - an elementary op reads its operands from `memory[a:]`, `memory[b:]` and `memory[c:]`;
-- a reduction reads `b` addresses for each result from the table `code[a:]`;
+- a reduction reads `b` addresses for each result from the table `code[a:]`, which for LOG_MASS
+  lists all the first operands, then all the second, and so on;
 - the rest are described where they are carried out.
 
 Addresses are unsigned, which spares numba its test for negative indices.
@@ -45,6 +46,18 @@ def _sum(m: np.ndarray, code: np.ndarray, first: Any, count: Any) -> float:
     return even + odd
 
 
+@inlined
+def _short_sums(m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, count: Any) -> bool:
+    """Of two or three parts, without a loop over them. Returns whether none was NaN."""
+    sound = True
+    for i in range(n):
+        first = a + i * count
+        total = _at(m, code, first) + _at(m, code, first + _ONE)
+        m[out + i] = total = total + _at(m, code, first + _TWO) if count == 3 else total
+        sound &= total == total
+    return sound
+
+
 @lean
 def _sum_of_run(m: np.ndarray, first: Any, count: Any) -> float:
     """Eight running sums, so that no addition waits for the one before."""
@@ -66,6 +79,8 @@ def _reduce(op: int, m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, 
             index = _at(m, code, a + i * count)
             inside = 0 <= index < limit
             m[out + i] = _at(m, code, a + i * count + uint64(int(index) + 1)) if inside else np.nan
+        return
+    if op <= ops.TOTAL and 2 <= count <= 3 and _short_sums(m, code, n, out, a, count):
         return
     for i in range(n):
         first = a + i * count
@@ -92,22 +107,25 @@ def _log_mass(
     m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, count: Any, c: Any
 ) -> None:
     """Works in `m[c:]`, which has room for a number for each operand and for each result."""
-    tops = c + n * count
+    size = n * count
+    tops = c + size
+    for j in range(size):
+        value = _at(m, code, a + j)
+        m[c + j] = value if value == value else -np.inf
     for i in range(n):
-        top = -np.inf
-        for k in range(i * count, (i + _ONE) * count):
-            m[c + k] = value = _at(m, code, a + k)
-            top = value if value > top else top
-        for k in range(i * count, (i + _ONE) * count):
-            gap = m[c + k] - top
-            m[c + k] = gap if gap > -50 else -50.0  # lost in rounding, as NaN then is too
-        m[tops + i] = top
-    _transcendental(ops.EXP, m, n * count, c, c)
-    for i in range(n):
-        total = 0.0
-        for k in range(i * count, (i + _ONE) * count):
-            total += m[c + k]
-        m[out + i] = total
+        m[tops + i], m[out + i] = -np.inf, 0.0
+    for k in range(count):
+        for i in range(n):
+            value, top = m[c + k * n + i], m[tops + i]
+            m[tops + i] = value if value > top else top
+    for k in range(count):
+        for i in range(n):
+            gap = m[c + k * n + i] - m[tops + i]
+            m[c + k * n + i] = gap if gap > -50 else -50.0  # any less is lost in rounding too
+    _transcendental(ops.EXP, m, size, c, c)
+    for k in range(count):
+        for i in range(n):
+            m[out + i] += m[c + k * n + i]
     _transcendental(ops.LOG, m, n, out, out)
     for i in range(n):
         m[out + i] += m[tops + i]
@@ -239,7 +257,8 @@ def compute(op: int, operands: np.ndarray) -> np.ndarray:
         table: Any = ()
     else:
         columns = [HEADER + WIDTH, arity, first + operands.size]
-        table = first + np.arange(operands.size).reshape(arity, n).T.ravel()
+        places = first + np.arange(operands.size).reshape(arity, n)
+        table = (places if op == ops.LOG_MASS else places.T).ravel()
     header = [HEADER, HEADER + WIDTH, n, op, n, FIRST_RESULT, *columns]
     code = np.concatenate([header, table]).astype(np.int64)
     memory = np.concatenate([np.zeros(first), operands.T.ravel(), np.zeros(operands.size + n)])

@@ -144,7 +144,8 @@ class _Writer:
         elif op == ops.SUM and n == 1 and self._is_run(operands[0]):
             self._emit(stage, machine.SUM_OF_RUN, 1, out, self.address[operands[0, 0]], arity)
         elif op >= ops.SUM:
-            self._emit(stage, op, n, out, self._table(operands), arity, self.scratch[0])
+            table = self._table(operands.T if op == ops.LOG_MASS else operands)
+            self._emit(stage, op, n, out, table, arity, self.scratch[0])
         elif n < FEW:
             for i, row in enumerate(self._addresses(operands).tolist()):
                 self._emit(stage, op, 1, out + i, *row)
