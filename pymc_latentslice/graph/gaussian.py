@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
@@ -12,7 +12,6 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pymc_latentslice.graph.facts import Facts, rebuild
 from pymc_latentslice.graph.internals import core_op, has_dims
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.rewrites.matrices import solve_for_inverse
 
 
 class GaussianPrior(NamedTuple):
@@ -62,6 +61,15 @@ def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
     runs = np.full(graph.facts.size(graph.unknowns[name]) // max(run, 1), run)
     mean = pt.broadcast_to(mean, shape)
     return GaussianPrior(mean.astype("float64").ravel(), factors.astype("float64").ravel(), runs)
+
+
+def solve_for_inverse(node: Apply) -> list[Variable] | None:
+    """A rule for `rebuild`: a singular matrix has an inverse of NaN."""
+    if type(core_op(node.op)).__name__ != "MatrixInverse":
+        return None
+    (matrix,) = node.inputs
+    length = matrix.type.shape[-1] or matrix.shape[-1]
+    return [pt.linalg.solve(matrix, pt.eye(length, dtype=matrix.dtype), b_ndim=2)]
 
 
 def _cholesky(cov: Variable, facts: Facts) -> Variable:

@@ -5,20 +5,12 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 
 from pymc_latentslice.graph import internals
+from pymc_latentslice.graph.gaussian import solve_for_inverse
 from pymc_latentslice.graph.model import ModelGraph, Term, rewrite_terms
 from pymc_latentslice.graph.ops import is_foreign
 
 # By name, because their modules differ between versions. Cholesky and Solve give NaN already.
 _NEED_FINITE = ("Det", "SLogDet", "Eig", "Eigh", "SVD", "MatrixPinv")
-
-
-def solve_for_inverse(node: Apply) -> list[Variable] | None:
-    """A rule for `rebuild`: a singular matrix has an inverse of NaN."""
-    if type(internals.core_op(node.op)).__name__ != "MatrixInverse":
-        return None
-    (matrix,) = node.inputs
-    length = matrix.type.shape[-1] or matrix.shape[-1]
-    return [pt.linalg.solve(matrix, pt.eye(length, dtype=matrix.dtype), b_ndim=2)]
 
 
 def guard_matrices(graph: ModelGraph, terms: list[Term]) -> list[Term]:
