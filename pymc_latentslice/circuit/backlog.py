@@ -48,15 +48,14 @@ def downstream(circuit: Circuit, sources: Nodes) -> np.ndarray:
 
 
 def upstream(
-    circuit: Circuit, results: Nodes, through: np.ndarray
+    circuit: Circuit, results: Nodes, places: np.ndarray, through: np.ndarray
 ) -> Iterator[tuple[Batch, Nodes, np.ndarray]]:
-    """Each pair of a node in the mask `through`, and the place of a result that it leads to.
+    """Each pair of a node in the mask `through`, and the number in `places` of a result it feeds.
 
     Later batches come first. Within one, the pairs are in ascending order.
     """
     backlog, visits = Backlog(circuit), 0
-    places = np.flatnonzero(through[results])
-    backlog.push(results[places], places)
+    backlog.push(results[through[results]], places[through[results]])
     for batch, nodes, places in backlog:
         nodes, places = np.divmod(np.unique(nodes.astype(np.int64) << 32 | places), 1 << 32)
         yield batch, nodes, places

@@ -10,14 +10,18 @@ from pymc_latentslice.circuit.circuit import FIXED, Batch, Circuit, Nodes
 
 
 def substitute(
-    circuit: Circuit, results: Nodes, inputs: Nodes, replace: Callable[[Nodes, np.ndarray], Nodes]
+    circuit: Circuit,
+    results: Nodes,
+    places: np.ndarray,
+    inputs: Nodes,
+    replace: Callable[[Nodes, np.ndarray], Nodes],
 ) -> Nodes:
-    """`replace(inputs, places)` gives what stands for each input in the result at that place."""
+    """`replace(inputs, places)` gives what stands for each input in the results with that place."""
     varies = downstream(circuit, inputs)
-    visits = list(upstream(circuit, results, varies))[::-1]
+    visits = list(upstream(circuit, results, places, varies))[::-1]
     if not visits:
         return results
-    keys = np.concatenate([nodes << 32 | places for _, nodes, places in visits])
+    keys = np.concatenate([nodes << 32 | numbers for _, nodes, numbers in visits])
     copies, done = np.empty(len(keys), np.int32), 0
 
     def copied(nodes: Nodes, places: np.ndarray) -> Nodes:
@@ -42,13 +46,13 @@ def substitute(
         nodes[~known] = circuit.make(ops.SELECT, operands)
         return nodes
 
-    for batch, nodes, places in visits:
+    for batch, nodes, numbers in visits:
         rows = nodes - batch.first
         if not batch.operands.shape[1]:
-            made = replace(nodes, places)
+            made = replace(nodes, numbers)
         elif batch.op == ops.SELECT:
-            made = selected(batch, rows, places)
+            made = selected(batch, rows, numbers)
         else:
-            made = circuit.make(batch.op, copied(batch.operands[rows], places[:, None]))
+            made = circuit.make(batch.op, copied(batch.operands[rows], numbers[:, None]))
         copies[done : done + len(made)], done = made, done + len(made)
-    return copied(results, np.arange(len(results)))
+    return copied(results, places)

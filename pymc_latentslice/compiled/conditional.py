@@ -44,8 +44,7 @@ class Conditional(Chain):
         self.density, self.workspace, self.given = density, space, space.given
         self._unknowns = [_Unknown(leaf, view) for leaf, view in space.views.items()]
         self._moved = [unknown for unknown in self._unknowns if unknown.leaf in graph.moved]
-        self._others = [unknown for unknown in self._unknowns if unknown.leaf not in graph.moved]
-        self._loaded = False
+        self._watched, self._loaded = self._unknowns, False
         cells = [shared.container.storage for shared in graph.data.values()]
         self._data = [(cell, cell[0]) for cell in cells]
 
@@ -58,7 +57,7 @@ class Conditional(Chain):
             spans={leaf.name: density.layout.slots[leaf].span for leaf in graph.moved},
             cost=density.cost,
             precision=float(np.finfo(np.float32 if single else np.float64).eps),
-            shifts=bool(self._others),
+            shifts=len(self._unknowns) > len(self._moved),
         )
 
     def prior_draws(self, count: int) -> np.ndarray:
@@ -71,16 +70,25 @@ class Conditional(Chain):
     def data_changed(self) -> bool:
         return bool(self._data) and any(cell[0] is not value for cell, value in self._data)
 
-    def load(self, point: Point) -> None:
-        """Copy in whatever differs from the last point seen."""
+    def leave_to_kernels(self, names: Collection[str]) -> None:
+        """Kernels will keep these other variables up to date, so `load` skips them."""
+        self._watched = [u for u in self._unknowns if u in self._moved or u.name not in names]
+
+    def forget(self) -> None:
+        """Have the next `load` copy every variable."""
+        self._loaded = False
+
+    def load(self, point: Point) -> bool:
+        """Copy in whatever differs from the last point seen, and return whether anything did."""
         changed = []
-        for unknown in self._unknowns:
+        for unknown in self._watched if self._loaded else self._unknowns:
             value = np.asarray(point[unknown.name], unknown.dtype, order="C")
             if unknown.bytes != value.data or not self._loaded:
                 unknown.view[...] = unknown.seen[...] = value
                 changed.append(unknown.leaf)
         if changed:
             self.refresh(changed)
+        return bool(changed)
 
     def refresh(self, changed: list[Variable]) -> None:
         """Drop whatever depends on these unknowns, which have new values."""
@@ -93,12 +101,6 @@ class Conditional(Chain):
         for unknown in self._moved:
             result[unknown.name] = unknown.seen[...] = unknown.view.astype(unknown.dtype)
         return result
-
-    def note(self, point: Point, names: Collection[str]) -> None:
-        """Take these other variables to have the values in `point` already, from a kernel."""
-        for unknown in self._others:
-            if unknown.name in names:
-                unknown.seen[...] = point[unknown.name]
 
     def snapshot(self) -> Snapshot:
         return Snapshot(

@@ -77,7 +77,10 @@ class CollapsedSlice(Step):
             if problem := messages.enter(chain.integers, point, chain.mend_by_summing):
                 return problem
             point = chain.integers.store(point)
-        return None if chain.reals is None else messages.enter(chain.reals, point)
+        if chain.reals is None:
+            return None
+        chain.reals.forget()
+        return messages.enter(chain.reals, point)
 
     def _refuse_infinity(self, chain: JointChain) -> None:
         for half in chain.halves:

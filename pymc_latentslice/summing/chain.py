@@ -48,10 +48,6 @@ class JointChain:
         self._divide(density.uncored)
 
     @property
-    def halves(self) -> list[Conditional]:
-        return [half for half in (self.integers, self.reals) if half is not None]
-
-    @property
     def spans(self) -> dict[str, slice]:
         """Where each variable lies in `x`."""
         spans: dict[str, slice] = {}
@@ -75,6 +71,7 @@ class JointChain:
         self.unsummed = ~(division.summed | (self.density.cored & (self.cores is None)))
         self.sweeps = bool((self.unsummed | self.density.cored).any())
         self.reals = None if division.reals is None else self._open_reals(division.reals)
+        self.halves = [half for half in (self.integers, self.reals) if half is not None]
         if self.integers is not None:
             self._sweep_only(self.integers, self.unsummed | self.density.cored)
         self._plan: Bindable | None = None
@@ -113,6 +110,8 @@ class JointChain:
             chances, drawn = density.chances.routine(reals.given), 0 * density.tables.starts
             work = reals.x, chances, density.tables, drawn
             self.redraw = bind(redraw, integers.target, integers.state, *work)
+        for half in (integers, reals):
+            half.leave_to_kernels(self.density.names)
         self.to_integers, self.to_reals = _hand_over(reals, integers), _hand_over(integers, reals)
 
     def _completion(self, reals: Conditional) -> Completion | None:
@@ -144,6 +143,7 @@ class JointChain:
         """Draw the summed integers afresh, if the sum is possible. Returns whether all now is."""
         if self.integers is None or self.reals is None or self.redraw is None:
             return False
+        self.reals.forget()
         self.reals.load(self.integers.store(self._point))
         if self.reals.log_density() == -np.inf:
             return False
@@ -159,18 +159,17 @@ class JointChain:
         return self.halves[0].data_changed()
 
     def load(self, point: Point) -> None:
-        self._point = dict(point)  # its arrays are read only during this draw
-        for half in self.halves:
-            if half is self.reals or self.sweeps:
-                half.load(point)
+        """Without a sweep the integers are drawn afresh, so their last values do not matter."""
+        self._point = point  # read only during this draw
+        changed = [half.load(point) for half in (self.halves if self.sweeps else self.halves[-1:])]
+        if self.sweeps and any(changed) and self.to_reals and self.to_integers:
+            self.to_reals()
+            self.to_integers()
 
     def store(self, point: Point) -> dict[str, np.ndarray]:
-        result = dict(point)
         for half in self.halves:
-            result = half.store(result)
-        for half in self.halves:
-            half.note(result, self.density.names)
-        return result
+            point = half.store(point)
+        return dict(point)
 
     def snapshot(self) -> JointSnapshot:
         halves = [half.snapshot() for half in self.halves]

@@ -9,13 +9,13 @@ from pymc_latentslice.circuit import operations as ops
 from pymc_latentslice.circuit.backlog import upstream
 from pymc_latentslice.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
 from pymc_latentslice.circuit.gradient import with_gradient
-from pymc_latentslice.circuit.substitution import substitute
 from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled.density import WORTH_A_GRADIENT, Density
 from pymc_latentslice.compiled.staged import Program, Staged
 from pymc_latentslice.kernels.colours import ONE_HOT
 from pymc_latentslice.kernels.redraw import Tables
 from pymc_latentslice.structure.colouring import Structure, colour_sites, one_at_a_time
+from pymc_latentslice.summing.cells import Cells
 from pymc_latentslice.summing.choice import Choice, among
 from pymc_latentslice.summing.elimination import eliminate
 from pymc_latentslice.summing.options import Options
@@ -49,7 +49,7 @@ class SummedDensity(Density):
         _, first, scope = np.unique(scopes, return_index=True, return_inverse=True, axis=0)
         merged = circuit.add_up(ops.TOTAL, summation.entries[is_table], scope.ravel(), len(first))
         entries = Scopes(scopes[first], options.sizes)
-        values = _tabulate(circuit, summation, merged, entries, sites, options)
+        values = Cells(circuit, summation.elements, entries, sites, options).of(merged)
         sides = _sides(circuit, summation.elements[sites.start[cored]], options, cored)
         factors = Scopes.of_rows(
             sparse.vstack([reads[is_table][first], one_each], "csr"), options.sizes
@@ -88,33 +88,6 @@ class SummedDensity(Density):
         return structure
 
 
-def _tabulate(
-    circuit: Circuit,
-    summation: Summation,
-    nodes: Nodes,
-    entries: Scopes,
-    sites: np.recarray,
-    options: Options,
-) -> Nodes:
-    """The value of each entry, for each combination of the options of its summed sites."""
-    table, cell = entries.cells_of(np.arange(len(nodes)))
-    site_of = np.repeat(np.arange(len(sites)), sites.length)
-    element_of = np.zeros(circuit.size, int)
-    element_of[summation.elements] = np.arange(len(site_of))
-
-    def replace(inputs: Nodes, places: np.ndarray) -> Nodes:
-        element = element_of[inputs]
-        site = site_of[element]
-        option = entries.option(table[places], cell[places], site)
-        one_hot = element - sites.start[site] == option
-        value = np.where(sites.kind[site] == ONE_HOT, one_hot, options.low[site] + option)
-        held = (option < 0) | (options.cored[site] & (option == options.sizes[site] - 1))
-        return np.where(held, inputs, circuit.constant(value)).astype(np.int32)
-
-    summed = summation.elements[np.isin(site_of, entries.sites)]
-    return substitute(circuit, nodes[table], summed, replace)
-
-
 def _sides(circuit: Circuit, present: Nodes, options: Options, cored: np.ndarray) -> Nodes:
     """For each option of each cored site, -inf if it is across the edge from the present value."""
     f, low, sizes = circuit.apply, options.low[cored], options.sizes[cored]
@@ -145,7 +118,8 @@ def _for_kernel(
 def _elements_read(circuit: Circuit, parts: Nodes, size: int) -> sparse.csr_array:
     """The (part, element of x) matrix."""
     rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
-    for batch, nodes, places in upstream(circuit, parts, circuit.stage[: circuit.size] == MOVING):
+    moving = circuit.stage[: circuit.size] == MOVING
+    for batch, nodes, places in upstream(circuit, parts, np.arange(len(parts)), moving):
         if batch.op == ops.READ_X:
             rows.append(places)
             columns.append(batch.offset + nodes - batch.first)

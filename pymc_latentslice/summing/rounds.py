@@ -13,7 +13,7 @@ from pymc_latentslice.moves.conjugate import Conjugate
 from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.cores import Ranges
 from pymc_latentslice.summing.options import Cores
-from pymc_latentslice.tuning.budget import SITE_WORK
+from pymc_latentslice.tuning.budget import SITE_WORK, useful_progress
 from pymc_latentslice.tuning.mixture import Mixture
 from pymc_latentslice.tuning.move import Move
 from pymc_latentslice.tuning.plan import Plan, Tuner
@@ -170,15 +170,10 @@ class JointWarmup(Tuner):
         return float(work), float((shares @ merit.progress).min())
 
     def _moves(self, chain: JointChain) -> Mixture | None:
-        """Moves beyond what the next sweep will undo are wasted.
-
-        Progress g in the conditional earns about 1 - exp(-g). Per work, that is best where the
-        moves cost the geometric mean of a sweep and of two units of progress.
-        """
         work, progress = self._move_rates(chain)
         if self.reals is None or not chain.unsummed.any() or not progress > 0:
             return self.reals.plan if self.reals else None
-        goal = np.clip(np.sqrt(2 * self.sweep_work * progress / work), 0.3, 2.0)
+        goal = np.clip(useful_progress(self.sweep_work, work / progress), 0.3, 2.0)
         transitions = min(max(round(goal / progress), 1), 2 * self.reals.plan.transitions)
         return replace(self.reals.plan, transitions=transitions)
 

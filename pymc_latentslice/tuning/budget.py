@@ -30,3 +30,11 @@ class Budget(NamedTuple):
 
     def clip(self, evaluations: float) -> float:
         return min(max(evaluations, self.least), self.most)
+
+
+def useful_progress(others: float, unit: float) -> float:
+    """How far to move in a conditional, when a unit of progress and all else take this much work.
+
+    Progress g earns the joint chain about 1 - exp(-g), since the next alternation undoes the rest.
+    """
+    return (2 * others / unit) ** 0.5

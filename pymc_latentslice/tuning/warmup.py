@@ -10,7 +10,7 @@ from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.ellipse import Student
 from pymc_latentslice.kernels.mixture import Jumps
 from pymc_latentslice.tuning.atlas import Atlas
-from pymc_latentslice.tuning.budget import Budget
+from pymc_latentslice.tuning.budget import Budget, useful_progress
 from pymc_latentslice.tuning.fit import fit_student, slow_directions, student_on
 from pymc_latentslice.tuning.mixture import Mixture
 from pymc_latentslice.tuning.move import Move
@@ -24,6 +24,9 @@ GROWTH, SLOW_GROWTH = 2.5, 1.5
 GAIN = 0.1
 # Progress per draw. Goal 2 leaves an autocorrelation of 0.14; warm-up needs less.
 GOAL, WARMUP_GOAL = 2.0, 1.0
+# Where other steps hold the chain back: the least progress, and a guess at the nominal nanoseconds
+# that they and PyMC spend on a draw.
+HELD_BACK_GOAL, OTHERS_WORK = 0.7, 1e5
 TRIALS_PER_WINDOW, BURST = 4, 24
 # Per draw of warm-up. A fitted move is cheap, and each new fit may transform it.
 LEAST_FITTED = 0.7
@@ -43,6 +46,7 @@ class Warmup(Tuner):
     fitted_at: int = 0
     enough: float = np.inf  # draws for the present window, beyond which evaluations are wasted
     optimism: float = 1.0
+    held_back: bool = False  # whether alternating with other steps is what slows the chain
     fresh: int = 0  # how many of the draws the present plan made
     curved_at: int = 0
     curvature: Student | None = None
@@ -146,8 +150,11 @@ class Warmup(Tuner):
             burst = chain.extra_draws(plan, BURST) if chain.shifts else None
         with chain.exploring(), reproducible():
             self.merit = measure(self.jumps, draws, burst, plan.fit.readout, self.fresh)
-            if not chain.shifts:  # or else other steps share the blame
-                self.optimism = optimism(self.merit, plan.shares * plan.transitions)
+            excess = optimism(self.merit, plan.shares * plan.transitions)
+            if chain.shifts:  # other steps share the blame
+                self.held_back |= excess > 2
+            else:
+                self.optimism = excess
             if chain.is_small:
                 plan = plan.with_fit(fit_student(draws, self._guesses(chain, draws)))
             else:
@@ -198,11 +205,18 @@ class Warmup(Tuner):
         plan, merit = self.plan, self.merit._replace(evaluations=self.evaluations(chain))
         least = floors(merit, plan.moves)
         counts = moves_per_draw(merit, plan.usable, least, goal * self.optimism, budget)
-        if self.fixed_transitions and counts.sum() > 4 * self.fixed_transitions:
-            # Transitions are scarcer than evaluations, so spend them on the longest moves.
-            merit = merit._replace(evaluations=np.ones(len(plan.moves)))
-            counts = moves_per_draw(merit, plan.usable, least, goal, Budget(1, 1))
-            counts *= self.fixed_transitions
+        work = counts @ merit.evaluations
+        if self.held_back:
+            useful = useful_progress(OTHERS_WORK, work * chain.cost / goal)
+            share = max(useful, HELD_BACK_GOAL) / goal
+            counts = counts * min(max(share, budget.least / work), 1)
+        if self.fixed_transitions and (share := self.fixed_transitions / counts.sum()) < 1:
+            # Transitions are scarce, so make some long ones. Fewer must still cost less.
+            ones = merit._replace(evaluations=np.ones(len(plan.moves)))
+            long = moves_per_draw(ones, plan.usable, least, goal, Budget(1, 1))
+            cheap, long = counts * share, long * self.fixed_transitions
+            spare = (np.sqrt(share) - share) * counts @ merit.evaluations
+            counts = cheap + (long - cheap) * spare / max((long - cheap) @ merit.evaluations, spare)
         return counts
 
     def _schedule(self, counts: np.ndarray, gain: float) -> None:

@@ -187,3 +187,13 @@ def test_a_costly_likelihood_gets_few_calls_and_no_absurd_ones():
         idata = sample(LatentSlice(), chains=4)
     assert_moments(idata.posterior["rate"], 1, np.sqrt(3) / 3)
     assert solver.calls < 12 * float(az.ess(idata)["rate"])
+
+
+def test_fewer_transitions_never_cost_more():
+    counts = np.random.default_rng(0).poisson(0.7, (4, 8))
+    with pm.Model():
+        pm.Multinomial("y", counts.sum(1), pm.Dirichlet("p", np.full((4, 8), 0.5)), observed=counts)
+        tuned = sample(LatentSlice(), 200, 600, chains=1).sample_stats
+        fewer = int(tuned.latent_slice_transitions.max()) // 5
+        fixed = sample(LatentSlice(transitions=fewer), 200, 600, chains=1).sample_stats
+    assert fixed.latent_slice_evaluations.mean() < tuned.latent_slice_evaluations.mean()
