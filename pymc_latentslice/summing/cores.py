@@ -10,7 +10,7 @@ from pymc_latentslice.summing.options import Cores
 # A core reaches beyond the values seen by this many, and by a share of their distance from the
 # mean. Where the reals explain most of the counts' variance, many counts leave their cores together
 # and the chain is then slow, so the share is larger. The first draws see only what is left.
-MARGIN, LEAST_GROWTH, MOST_GROWTH = 1, 0.4, 2.0
+MARGIN, LEAST_GROWTH, MOST_GROWTH = 3, 0.4, 2.0
 # New cores mean new tables, so the old ones stay unless this share of the counts has used up most
 # of its margin, or they are too wide by this factor.
 MOST_CRAMPED, MOST_WASTE = 0.25, 1.6
