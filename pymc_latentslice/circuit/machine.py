@@ -176,7 +176,7 @@ def _side_by_side(op: int, m: np.ndarray, n: Any, out: Any, a: Any, b: Any, c: A
             m[out + i] = np.divide(m[a + i], m[b + i])
     elif op == ops.SWITCH:
         for i in range(n):
-            chosen, otherwise = m[b + i], m[c + i]
+            chosen, otherwise = m[b + i] + 0.0, m[c + i]  # or LLVM would choose between addresses
             m[out + i] = chosen if m[a + i] != 0 else otherwise
     elif op <= ops.EQ and op != ops.COPY:
         above, equal = 0.0 if op == ops.EQ else 1.0, 0.0 if op == ops.GT else 1.0

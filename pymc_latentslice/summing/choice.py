@@ -25,7 +25,7 @@ LEAST_SHARE = 0.3
 
 TOO_WIDE = f"a table would have over {MAX_CELLS:,} cells"
 TOO_MANY = f"the tables would hold over {MAX_WORK:,} values"
-NO_GAIN = f"the sum would cost over {SWEEPS} sweeps"
+NO_GAIN = "the sum would cost more than it gains"
 
 
 class Choice(NamedTuple):
@@ -34,7 +34,9 @@ class Choice(NamedTuple):
     reasons: np.ndarray  # for each site that was a candidate and is not summed, why not
 
 
-def choose(reads: sparse.csr_array, sizes: np.ndarray, candidates: np.ndarray) -> Choice:
+def choose(
+    reads: sparse.csr_array, sizes: np.ndarray, candidates: np.ndarray, sweeps: float = SWEEPS
+) -> Choice:
     """`reads` is the (entry, site) matrix, and `sizes` the number of values of each site.
 
     Each group of tied sites is summed whole if that pays. Otherwise its hubs are left out, and
@@ -49,7 +51,7 @@ def choose(reads: sparse.csr_array, sizes: np.ndarray, candidates: np.ndarray) -
         if not left.any():
             break
         tried = thinning(among(reads, left), readers, left) if thinning else left
-        found = _attempt(among(reads, tried), sizes, readers, tried, room)
+        found = _attempt(among(reads, tried), sizes, readers, tried, room, sweeps)
         summed = np.zeros(len(sizes), bool)
         summed[found.order] = True
         reasons = np.where(reasons == "", found.reasons, reasons)
@@ -82,7 +84,12 @@ def _entry_work(reads: sparse.csr_array, sizes: np.ndarray) -> np.ndarray:
 
 
 def _attempt(
-    reads: sparse.csr_array, sizes: np.ndarray, readers: np.ndarray, sites: np.ndarray, room: float
+    reads: sparse.csr_array,
+    sizes: np.ndarray,
+    readers: np.ndarray,
+    sites: np.ndarray,
+    room: float,
+    sweeps: float,
 ) -> Choice:
     """Sum each group of `sites` whole, or not at all."""
     group = _groups(reads)
@@ -102,7 +109,7 @@ def _attempt(
     ranked = np.flatnonzero((sweep > 0) & ~too_wide)
     ranked = ranked[np.argsort(work[ranked] / sweep[ranked], kind="stable")]
     # Cheap groups leave room for dearer ones.
-    spent, earned = np.cumsum(work[ranked]), FREE_WORK + SWEEPS * np.cumsum(sweep[ranked])
+    spent, earned = np.cumsum(work[ranked]), FREE_WORK + sweeps * np.cumsum(sweep[ranked])
     reasons = np.full(count, TOO_WIDE, object)
     reasons[ranked] = np.where(spent > earned, NO_GAIN, np.where(spent > room, TOO_MANY, ""))
     kept = np.flatnonzero(reasons[group[order]] == "")

@@ -9,11 +9,11 @@ from pymc_latentslice.summing.options import Cores
 
 # A core reaches beyond the values seen by this many, and by a share of their distance from the
 # mean. Where the reals explain most of the counts' variance, many counts leave their cores together
-# and the chain is then slow, so the share is larger. The first draws see only what is left.
-MARGIN, LEAST_GROWTH, MOST_GROWTH = 3, 0.4, 2.0
-# New cores mean new tables, so the old ones stay unless this share of the counts has used up most
-# of its margin, or they are too wide by this factor.
-MOST_CRAMPED, MOST_WASTE = 0.25, 1.6
+# and the chain is then slow, so the share is larger.
+MARGIN, LEAST_GROWTH, MOST_GROWTH = 3, 0.4, 3.0
+# New cores mean new tables, so the old ones stay unless this share of the counts has reached an
+# edge, or this share has used up most of its margin, or they are too wide by this factor.
+MOST_PRESSED, MOST_CRAMPED, MOST_WASTE = 0.015, 0.25, 2.0
 
 
 @dataclass(eq=False)
@@ -27,10 +27,8 @@ class Ranges:
 
     @classmethod
     def at(cls, values: np.ndarray, before: Cores | None = None) -> Self:
-        moments = np.zeros((3, len(values)))
-        return cls(
-            Cores(values.copy(), values.copy()), before or Cores(values, values), values, moments
-        )
+        latest, moments = Cores(values.copy(), values.copy()), np.zeros((3, len(values)))
+        return cls(latest, before or Cores(values, values), values, moments)
 
     def observe(self, values: np.ndarray) -> None:
         np.minimum(self.latest.low, values, out=self.latest.low)
@@ -41,7 +39,7 @@ class Ranges:
         self.moments[2] += offsets * offsets
 
     def review(self, cores: Cores | None, support: Cores, conditional: np.ndarray) -> Cores:
-        """The cores for the next window. `conditional` has draws made with the reals held still."""
+        """The cores for the next draws. `conditional` has draws made with the reals held still."""
         mean, square = self.moments[1:] / self.moments[0]
         spread = np.sqrt((square - mean**2).sum() / (conditional.var(0, ddof=1).sum() + 1e-9))
         growth = np.clip(2 * (spread - 1), LEAST_GROWTH, MOST_GROWTH)
@@ -49,17 +47,23 @@ class Ranges:
         high = np.maximum(self.latest.high, self.before.high)
         margins = MARGIN + growth * np.array([self.origin + mean - low, high - self.origin - mean])
 
-        def reaching(share: float) -> Cores:
-            below, above = np.floor(share * margins)
+        def reaching(margins: np.ndarray) -> Cores:
+            below, above = np.floor(margins)
             return Cores(
                 np.maximum(low - below, support.low), np.minimum(high + above, support.high)
             )
 
-        wanted, needed = reaching(1.0), reaching(0.4)
-        if cores is None or _width(cores) > MOST_WASTE * _width(wanted):
-            return wanted
+        if cores is None:
+            return reaching(margins)
+        # An edge holds the reals back, and so hides how far beyond it the counts would go.
+        pressed = np.array([low <= cores.low, high >= cores.high]) & np.not_equal(cores, support)
+        if pressed.any(0).mean() > MOST_PRESSED:
+            wider = reaching(np.where(pressed, np.maximum(margins, 2 * (high - low)), margins))
+            return Cores(np.minimum(wider.low, cores.low), np.maximum(wider.high, cores.high))
+        wanted, needed = reaching(margins), reaching(0.4 * margins)
         cramped = (needed.low < cores.low) | (needed.high > cores.high)
-        return wanted if cramped.mean() > MOST_CRAMPED else cores
+        stale = cramped.mean() > MOST_CRAMPED or _width(cores) > MOST_WASTE * _width(wanted)
+        return wanted if stale else cores
 
 
 def _width(cores: Cores) -> float:

@@ -12,13 +12,15 @@ from pymc_latentslice.circuit.circuit import Unsupported
 from pymc_latentslice.compiled.density import Density, safe_terms
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.colours import COUNTS
-from pymc_latentslice.summing.choice import TOO_MANY, Choice, choose
+from pymc_latentslice.summing.choice import SWEEPS, TOO_MANY, Choice, choose
 from pymc_latentslice.summing.density import SummedDensity
 from pymc_latentslice.summing.options import Cores, Options, needing_cores
 from pymc_latentslice.summing.summation import Summation
 
 # What to expect of a core, before warm-up has found one.
 USUAL_CORE = 12
+# Wide cores mean that the reals drive the counts, which is when a sum gains most.
+CORED_SWEEPS = 2 * SWEEPS
 
 
 class Division(NamedTuple):
@@ -61,7 +63,7 @@ class Joint:
         candidates = self.expected.summed & ~(self.cored & (cores is None))
         if self._summation is not None and candidates.any():
             options = Options.of(sites, self.cored, cores)
-            choice = choose(self._summation.reads, options.sizes, candidates)
+            choice = choose(self._summation.reads, options.sizes, candidates, CORED_SWEEPS)
             reasons[candidates] = choice.reasons[candidates]
             with contextlib.suppress(Unsupported):
                 if choice.order.size:

@@ -22,6 +22,8 @@ from pymc_latentslice.tuning.warmup import Warmup
 
 # The draws of warm-up at which cores, rounds and the gain of the sweeps are reviewed.
 REVIEWS = (4, 10, 20, 40, 80, 160, 320, 640)
+# Cores are reviewed in between too, since they may have far to grow.
+CORE_REVIEWS = (7, 14, 28, 56, 112, 224, 448, 850)
 FIRST_SWEEPS = 12
 # The autocorrelation time wanted of kept draws, and of those of warm-up.
 KEPT_TIME, WARMUP_TIME = 2.0, 8.0
@@ -94,6 +96,8 @@ class JointWarmup(Tuner):
             self.watched.append(_features(chain))
         if self.count in REVIEWS:
             self._review(chain)
+        elif self.count in CORE_REVIEWS and self.ranges is not None:
+            self._review_cores(chain)
         return made
 
     def finish(self, chain: JointChain) -> None:  # type: ignore[override]
@@ -156,7 +160,8 @@ class JointWarmup(Tuner):
         support = Cores(sites["least"], sites["most"])
         cores = self.ranges.review(self.plan.cores, support, np.array(conditional))
         self.plan = replace(self.plan, cores=cores)
-        self.ranges = Ranges.at(_counts(chain), self.ranges.latest)
+        if self.count not in CORE_REVIEWS:
+            self.ranges = Ranges.at(_counts(chain), self.ranges.latest)
         chain.use_cores(cores)
 
     def _move_rates(self, chain: JointChain) -> tuple[float, float]:

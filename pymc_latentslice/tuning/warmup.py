@@ -26,7 +26,7 @@ GAIN = 0.1
 GOAL, WARMUP_GOAL = 2.0, 1.0
 # Where other steps hold the chain back: the least progress, and a guess at the nominal nanoseconds
 # that they and PyMC spend on a draw.
-HELD_BACK_GOAL, OTHERS_WORK = 0.7, 1e5
+HELD_BACK_GOAL, OTHERS_WORK = 1.0, 3e5
 TRIALS_PER_WINDOW, BURST = 4, 24
 # Per draw of warm-up. A fitted move is cheap, and each new fit may transform it.
 LEAST_FITTED = 0.7
