@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 from pytensor import config
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Op, Variable, ancestors, clone_replace, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.einsum import Einsum
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.sort import ArgSortOp, SortOp
 
 
@@ -73,8 +74,22 @@ def expand(node: Apply) -> list[Variable]:
 def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy with the rewrites by which PyTensor keeps a graph from overflowing."""
     phases = ("canonicalize", "stabilize", "specialize")
+    between = [(in2out(_broadcast_first), 1.4)]  # after canonicalize, and before stabilize
     with config.change_flags(cxx=""):  # or PyTensor 2 runs the C compiler to fold constants
-        return list(rewrite_graph(clone_replace(list(outputs)), include=phases, clone=False))
+        copy = clone_replace(list(outputs))
+        return list(rewrite_graph(copy, include=phases, clone=False, extra_rewrites=between))
+
+
+@node_rewriter([DimShuffle])
+def _broadcast_first(fgraph: Any, node: Apply) -> list[Variable] | None:
+    """exp(x)[None] as exp(x[None]), so that a log of it can cancel.
+
+    PyTensor does so only if nothing else reads exp(x), and a parameter check usually does.
+    """
+    source = node.inputs[0].owner
+    if source and isinstance(core_op(source.op), ps.Exp | ps.Sigmoid | ps.Softplus):
+        return [source.op(node.op(*source.inputs))]
+    return None
 
 
 def core_op(op: Op) -> Any:

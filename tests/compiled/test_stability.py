@@ -12,6 +12,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_latentslice import LatentSlice
+from tests.nets.adapter import Inside
 from tests.support import UNCOMPILED, assert_mean, assert_moments, sample
 
 BACKENDS = pytest.mark.parametrize("options", [None, UNCOMPILED], ids=["tape", "pytensor"])
@@ -38,6 +39,14 @@ def test_a_saturated_probability_that_is_gathered_by_group(options):
         pm.Bernoulli("y", logit_p=a[[0, 1, 1, 0]], observed=[0, 0, 0, 0])
         step = LatentSlice(rate=0.2, compile_kwargs=options)
         assert_moments(sample(step, 1000, 50).posterior.a, 37, 2)
+
+
+def test_a_scale_that_overflows_where_its_logarithm_does_not():
+    with pm.Model():
+        pm.HalfCauchy("x", pm.HalfFlat("scale"), observed=[1.0, 2.0])
+        inside = Inside(LatentSlice())
+    near, far = (inside.total({"scale_log__": np.array(v)}) for v in (100.0, 1000.0))
+    assert far - near == pytest.approx(-900)
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,8 @@ import numpy as np
 
 from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled import backend
-from pymc_latentslice.rewrites import guards
 from pymc_latentslice.summing.joint import Joint
 from tests.nets.arrangements import IN_PYTHON
-
-
-def trusting_large_gammas():
-    """Steps refuse, on purpose, a log gamma so large that differences of it are noise."""
-    return mock.patch.object(guards, "LARGEST_GAMMA_ARGUMENT", np.inf)
 
 
 def sparing_the_compiler():

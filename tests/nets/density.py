@@ -5,6 +5,7 @@ they must also agree on what is impossible; in the tails PyMC may underflow wher
 """
 
 import contextlib
+import functools
 import math
 import warnings
 from collections import Counter
@@ -14,7 +15,8 @@ import pymc as pm
 import pytensor
 from scipy import special
 
-from tests.nets.adapter import insides, sparing_the_compiler, trusting_large_gammas
+from tests.graph.analysis import Interpreter
+from tests.nets.adapter import insides, sparing_the_compiler
 from tests.nets.arrangements import IN_PYTHON, OWNERS, is_real
 from tests.nets.random_models import Builder
 
@@ -34,7 +36,6 @@ def check_model(seed, numba=False, owners=OWNERS, wanted=()):
         pytensor.config.change_flags(**flags),
         warnings.catch_warnings(action="ignore"),
         np.errstate(all="ignore"),
-        trusting_large_gammas(),
         contextlib.nullcontext() if numba else sparing_the_compiler(),
     ):
         case = next(case for case in (Case(rng, wanted) for _ in range(50)) if case.start)
@@ -142,12 +143,25 @@ class Case:
             miss = abs((found[0] - found[1]) - (true[0] - true[1]))
             miss -= self._precision * max(10, *np.abs(true))
             agrees = miss <= 0 or miss <= self._rounding(truth, point) + self._rounding(truth, base)
+        if not agrees and (self._has_noisy_gamma(point) or self._has_noisy_gamma(base)):
+            self.counts["left out for a huge log gamma"] += 1
+            return
         if not agrees:
             raise Mismatch(
                 f"{what}: from {found[1]} to {found[0]}, but in PyMC from {true[1]} to {true[0]}"
                 f"\nfrom {base}\nto {point}\nwith {sorted(self.builder.used)}"
             )
         self.counts[f"{what} in the tails" if far else what] += 1
+
+    def _has_noisy_gamma(self, point):
+        """Steps refuse, on purpose, a log gamma so large that differences of it are noise."""
+        inputs = {unknown.value: point[name] for name, unknown in self.unknowns.items()}
+        return any(np.any(value > 1e12) for value in Interpreter(self._gamma_arguments)(inputs))
+
+    @functools.cached_property
+    def _gamma_arguments(self):
+        nodes = pytensor.graph.traversal.toposort([self.model.logp()])
+        return [node.inputs[0] for node in nodes if node.op == pytensor.tensor.gammaln]
 
     def _rounding(self, truth, point):
         """How rough PyMC's own value is near the point. Second differences leave out its slope."""
