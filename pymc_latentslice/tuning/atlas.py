@@ -28,7 +28,7 @@ MAX_DRAWS = 800
 @dataclass(eq=False)
 class Atlas:
     modes: list[Mode] = field(default_factory=list)  # empty while the plain fit will do
-    climbs_left: int = 0
+    climbs: int = 0  # for the next look
     errors: list[str] = field(default_factory=list)  # the first that a far point raised
 
     @property
@@ -39,35 +39,28 @@ class Atlas:
     def look_around(self, chain: Chain, fit: Student) -> bool:
         """Search for modes, and return whether the chain had to be moved to a heavier one.
 
-        A costly density gets a second look, when called again, so a short warm-up pays less.
+        It sets `climbs` for a later look, if one is due, so that a short warm-up pays less.
         """
-        size, first = chain.x.size, self.climbs_left == 0
+        size, first = chain.x.size, self.climbs == 0
         # Weighing a mode takes its curvature, which would slow a large compiled model too much.
         affordable = chain.is_costly or size <= 32 or size**2 * chain.cost < 10 * IDLE_WORK
         if not fit.dof or size > MAX_SIZE or not affordable:
             return False
-        climbs = self.climbs_left
-        if first:
-            usual = 12 * (size + 1)  # evaluations in a climb
-            most = MOST_EVALUATIONS / 5 / usual
-            cheap = IDLE_WORK / chain.cost / usual
-            climbs = int(np.clip(min(most, FIRST_CLIMBS) if chain.is_costly else cheap, 4, CLIMBS))
-
+        climbs = self.climbs or _first_climbs(chain)
         before, guide = chain.tally[EVALUATIONS], self.modes[0].fit if self.modes[1:] else fit
-        expedition = Expedition(
-            chain, self._far_densities(chain), guide, climbs, chain.is_costly or not first
-        )
+        patient = chain.is_costly or not first
+        expedition = Expedition(chain, self._far_densities(chain), guide, climbs, patient)
         modes, astray = expedition.find(self.modes, thorough=not first)
-        if modes[1:] or self.modes[1:] or astray:
-            self.modes = modes if modes[1:] or astray else []
+        if modes[1:] or astray:
+            self.modes = modes
+        elif self.modes[1:]:
+            self.modes = []
 
-        self.climbs_left = 0
-        if first and (chain.is_costly or expedition.is_rugged or modes[1:]):
-            each = (chain.tally[EVALUATIONS] - before) / climbs
-            self.climbs_left = int(
-                np.clip(MOST_EVALUATIONS / each, climbs + 4, CLIMBS + 4) - climbs
-            )
-            self.climbs_left = min(self.climbs_left, CLIMBS - FIRST_CLIMBS)
+        if not (expedition.is_rugged or (first and (chain.is_costly or modes[1:]))):
+            self.climbs = 0
+        elif first:
+            each = max(chain.tally[EVALUATIONS] - before, 1) / climbs
+            self.climbs = int(np.clip(MOST_EVALUATIONS / each - climbs, 4, CLIMBS - FIRST_CLIMBS))
         if astray:
             chain.x[:], chain.logp[0] = modes[0].fit.location, np.nan
         return astray
@@ -120,6 +113,13 @@ class Atlas:
 
     def _far_densities(self, chain: Chain) -> functools.partial[np.ndarray]:
         return functools.partial(chain.far_log_densities, errors=self.errors)
+
+
+def _first_climbs(chain: Chain) -> int:
+    usual = 12 * (chain.x.size + 1)  # evaluations in a climb
+    if chain.is_costly:
+        return int(np.clip(MOST_EVALUATIONS / 5 / usual, 4, FIRST_CLIMBS))
+    return int(np.clip(IDLE_WORK / chain.cost / usual, 4, CLIMBS))
 
 
 def approximation_of(modes: Sequence[Mode]) -> Approximation:

@@ -18,7 +18,7 @@ from pymc_latentslice.tuning.plan import Tuner, reproducible
 from pymc_latentslice.tuning.search import local_axes, search
 from pymc_latentslice.tuning.shares import Merit, floors, measure, memory, moves_per_draw, optimism
 
-FIRST_WINDOW, SECOND_LOOK = 16, 36
+FIRST_WINDOW, LATER_LOOKS = 16, (36, 120)
 # Of the windows: slower while a map is being learned, since each fit lets the chain see further.
 GROWTH, SLOW_GROWTH = 2.5, 1.5
 GAIN = 0.1
@@ -79,7 +79,7 @@ class Warmup(Tuner):
             made = self.plan.transitions
             self._remember(chain)
         self.count += 1
-        if self.count == SECOND_LOOK and self.atlas.climbs_left and self._look_around(chain):
+        if self.count in LATER_LOOKS and self.atlas.climbs and self._look_around(chain):
             self._begin()
         if self.count >= max(FIRST_WINDOW, self._growth * self.fitted_at):
             self._replan(chain)
