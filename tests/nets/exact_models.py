@@ -110,6 +110,10 @@ def shifted_table(theta):
     return theta + TABLE
 
 
+def _two_modes(theta, m):
+    return m.logaddexp(-(((theta - 0.2) / 0.035) ** 2) / 2, 1 - ((theta - 0.8) / 0.035) ** 2 / 2)
+
+
 def _chance(theta, sigmoid):
     return 0.3 + 0.3 * sigmoid(theta)
 
@@ -168,7 +172,9 @@ class Problem:
         return theta + table[score]
 
     def _add_extra(self, theta):
-        """Terms that are finite only as PyTensor rewrites them."""
+        """Terms that are finite only as PyTensor rewrites them, or that split the posterior."""
+        if self.extra == "two modes":
+            pm.Potential("modes", _two_modes(theta, pt))
         if self.extra == "hoisted data":
             seen = pm.Data("background", BACKGROUND)  # as a constant, it underflows in PyMC too
             near, wide = -((seen - theta) ** 2) / 50, -(seen**2) / 200 - 5
@@ -178,6 +184,8 @@ class Problem:
             pm.Bernoulli("misses", logit_p=logits, observed=np.zeros(4, int))
 
     def _log_extra(self, theta):
+        if self.extra == "two modes":
+            return _two_modes(theta, np)
         if self.extra == "hoisted data":
             near, wide = -((BACKGROUND - theta[:, None]) ** 2) / 50, -(BACKGROUND**2) / 200 - 5
             return np.logaddexp(near, wide).sum(1)

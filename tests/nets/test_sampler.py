@@ -4,6 +4,7 @@ import pytest
 from pymc.exceptions import SamplingError
 
 from pymc_latentslice.graph import internals
+from pymc_latentslice.moves import Bent, Leap
 from pymc_latentslice.steps.base import Step
 from tests.nets.sampler import OPTIONS, check_case, covering
 
@@ -22,6 +23,32 @@ def test_every_option_is_tried():
 
 def test_a_black_box_beside_many_effects():
     check_case(PLAIN | {"op": "on theta", "size": 60}, seed=0)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"integers": "Poisson", "size": 4, "walls": True, "transform": "logodds"},
+        {"integers": "Categorical", "steps": "collapsed", "bonds": True, "size": 4},
+        {"integers": "Binomial", "steps": "elliptical", "floatX": "float32", "transform": "log"},
+        {"op": "on theta", "walls": True, "transform": "interval", "data": "pm.Data"},
+    ],
+)
+def test_moves_between_modes(case, monkeypatch):
+    used = set()
+    for move in (Leap, Bent):
+        monkeypatch.setattr(move, "bind", _noting(move.bind, used))
+    check_case(PLAIN | {"extra": "two modes"} | case, seed=0)
+    assert used == {"leap", "bent"}
+
+
+def _noting(bind, used):
+    def noted(move, chain, geometry, gain):
+        if not gain:
+            used.add(move.name)
+        return bind(move, chain, geometry, gain)
+
+    return noted
 
 
 def test_a_density_that_underflows_is_caught(monkeypatch):
