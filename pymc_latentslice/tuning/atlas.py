@@ -29,6 +29,7 @@ MAX_DRAWS = 800
 class Atlas:
     modes: list[Mode] = field(default_factory=list)  # empty while the plain fit will do
     climbs: int = 0  # for the next look
+    is_rugged: bool = False
     errors: list[str] = field(default_factory=list)  # the first that a far point raised
 
     @property
@@ -50,13 +51,14 @@ class Atlas:
         before, guide = chain.tally[EVALUATIONS], self.modes[0].fit if self.modes[1:] else fit
         patient = chain.is_costly or not first
         expedition = Expedition(chain, self._far_densities(chain), guide, climbs, patient)
-        modes, astray = expedition.find(self.modes, thorough=not first)
+        modes, astray = expedition.find(self.modes, not first, self.is_rugged)
+        self.is_rugged = expedition.is_rugged
         if modes[1:] or astray:
             self.modes = modes
         elif self.modes[1:]:
             self.modes = []
 
-        if not (expedition.is_rugged or (first and (chain.is_costly or modes[1:]))):
+        if not (self.is_rugged or (first and (chain.is_costly or modes[1:]))):
             self.climbs = 0
         elif first:
             each = max(chain.tally[EVALUATIONS] - before, 1) / climbs

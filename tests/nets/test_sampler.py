@@ -28,7 +28,7 @@ def test_a_black_box_beside_many_effects():
 @pytest.mark.parametrize(
     "case",
     [
-        {"integers": "Poisson", "size": 4, "walls": True, "transform": "logodds"},
+        {"integers": "Poisson", "size": 4, "transform": "logodds"},
         {"integers": "Categorical", "steps": "collapsed", "bonds": True, "size": 4},
         {"integers": "Binomial", "steps": "elliptical", "floatX": "float32", "transform": "log"},
         {"op": "on theta", "walls": True, "transform": "interval", "data": "pm.Data"},

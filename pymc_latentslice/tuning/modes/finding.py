@@ -16,7 +16,7 @@ MAX_MODES = 24
 ITERATIONS, HASTY_ITERATIONS = 60, 14
 NEGLIGIBLE = np.log(1e3)  # how much less log mass than the heaviest a mode may have
 RUGGED = 3  # so many tops suggest that there are more, with basins too small for a climb to hit
-CROSSINGS, CROSSING_CLIMBS, CROSSING_ROUNDS = 1500, 8, 4
+CROSSINGS, CROSSING_CLIMBS, CROSSING_ROUNDS, CROWD = 1500, 8, 6, 6
 
 
 class Expedition:
@@ -28,6 +28,11 @@ class Expedition:
         self.chain, self.log_densities, self.guide = chain, log_densities, guide
         self.patient = patient
         self.starts = self._far_points(climbs)
+        for _ in range(3):  # a start that a constraint forbids is brought nearer
+            forbidden = log_densities(self.starts) == -np.inf
+            if not forbidden.any():
+                break
+            self.starts[forbidden] = (self.starts[forbidden] + chain.x) / 2
         self.strides = np.maximum(_spread(self.starts), np.linalg.norm(guide.axes, axis=0))
         self.height = chain.log_density()
         self.nudge = max(1e-5, np.sqrt(chain.precision * abs(self.height)))
@@ -36,21 +41,18 @@ class Expedition:
         self.doubt = NEGLIGIBLE + 2 * np.sqrt(chain.x.size)
         self.is_rugged = False
 
-    def find(self, known: Sequence[Mode], thorough: bool) -> tuple[list[Mode], bool]:
+    def find(
+        self, known: Sequence[Mode], thorough: bool, was_rugged: bool
+    ) -> tuple[list[Mode], bool]:
         """The modes with real mass, heaviest first, and whether the chain is in none of them.
 
         The list may be empty if there is nothing but the chain's own mode.
         """
         size = self.chain.x.size
         ends = self._climb(self.chain.x, *(mode.fit.location for mode in known), self.starts)
-        self.is_rugged = ends.level.sum() >= RUGGED
-        if thorough and self.is_rugged:
-            values = np.sort(np.vstack([self.starts, self._far_points(32)]), axis=0)
-            for turn in range(CROSSING_ROUNDS):
-                best, tops = ends.heights[0], ends.points[ends.level]
-                ends = self._climb(ends.points[0], tops, self._crossings(tops, values))
-                if not ends.level.any() or (turn and ends.heights[0] < best + DIP):
-                    break
+        self.is_rugged = was_rugged or ends.level.sum() >= RUGGED
+        if thorough and self.is_rugged and ends.level.any():
+            ends = self._cross(ends)
         # A lower top may make up for it in width, but hardly by more than this.
         high = ends.heights > ends.heights.max(initial=-np.inf) - NEGLIGIBLE - 10 - 2 * size
         if not any(self._is_away(top, self.guide) for top in ends.points[high]):
@@ -76,12 +78,26 @@ class Expedition:
             self.log_densities, rows, guide or self.guide, self.strides, self.nudge, iterations
         )
 
-    def _crossings(self, tops: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _cross(self, ends: Ends) -> Ends:
+        """Climb from crossings for as long as that gains, or no top stands out from a crowd."""
+        values = np.sort(np.vstack([self.starts, self._far_points(32)]), axis=0)
+        # The chain's own fit may span many tops.
+        guide = self._laplace(ends.points[ends.level][0], self.guide)[0] or self.guide
+        for turn in range(CROSSING_ROUNDS):
+            best, tops = ends.heights[0], ends.points[ends.level]
+            crossings = self._crossings(tops, values, guide)
+            ends = self._climb(ends.points[0], tops, crossings, guide=guide)
+            crowded = np.sum(ends.heights[ends.level] > ends.heights[0] - NEGLIGIBLE) >= CROWD
+            if not ends.level.any() or (turn and ends.heights[0] < best + DIP and not crowded):
+                break
+        return ends
+
+    def _crossings(self, tops: np.ndarray, values: np.ndarray, guide: Student) -> np.ndarray:
         """The highest of many points that are tops but for one element, drawn among `values`.
 
         The element is one in which the tops differ by many sds, as they do in a period.
         """
-        rng, sds = self.chain.rng, 1 / np.linalg.norm(self.guide.readout, axis=0)
+        rng, sds = self.chain.rng, 1 / np.linalg.norm(guide.readout, axis=0)
         odds = np.fmin(np.fmax(_spread(tops) / sds, 1e-9), 1e9) ** 2
         elements = rng.choice(odds.size, CROSSINGS, p=odds / odds.sum())
         edges = np.vstack([2 * values[0] - values[3], values, 2 * values[-1] - values[-4]])
