@@ -46,6 +46,15 @@ def test_a_map_fits_new_points_and_polish_improves_it(shape, framing, turn):
     assert unseen.misfit(polish(rough, seen)) < unseen.misfit(rough) < 0.5 < unseen.misfit(linear)
 
 
+def test_a_map_with_most_of_its_mass_elsewhere_is_judged_poor():
+    """The vast one is the more nearly proportional to this density, which is flat along x[0]."""
+    points = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+    heights = -(points[:, 1] ** 2) / 2
+    seen = Soundings.of(points, heights, np.median(heights))
+    near, vast = (Map.linear(student_on(np.zeros(2), np.diag([sd, 1.0]))) for sd in (1.0, 100.0))
+    assert seen.misfit(near) < 0.1 and seen.misfit(vast) > 1
+
+
 def test_kernels_apply_the_map_that_warm_up_judged():
     draws, seen = soundings(valleys, stats.ortho_group.rvs(6, random_state=0), 1)
     bent = polish(fit_map(draws, draws[:0], turned_frame), seen)

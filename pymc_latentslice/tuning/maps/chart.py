@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pymc_latentslice.tuning.maps.scouts import Scouts, scout
 from pymc_latentslice.tuning.maps.triangular import Map
 
 MAX_BENT_SIZE = 32
-SCOUTING_ROUNDS = 4  # that are remembered
+ROUNDS, SCOUTINGS_KEPT = 3, 4
 
 
 def plain_work(size: int) -> float:
@@ -40,6 +41,7 @@ class Chart:
     dof: float
     squared_scale: float = 1.0
     settled: bool = False  # whether the map is good enough, or a better one is not affordable
+    sharply_bent: bool = False
     scouts: list[Scouts] = field(default_factory=list)
 
     @classmethod
@@ -65,45 +67,56 @@ class Chart:
             return
         able = allowance > plain_work(size) and count > 20 + 3 * size
         thorough = able and allowance > thorough_work(size)
-        for _ in range(2):
-            scouting = thorough and self.map.spines > 0 and not self.settled
+        for _ in range(ROUNDS):
+            before, scouting = self.map, thorough and self.map.spines > 0 and not self.settled
             if scouting:
-                self.scouts = [*self.scouts, scout(self.map, log_densities, rng)][-SCOUTING_ROUNDS:]
-            self._choose_map(fit, draws, heights, able, thorough)
-            # A map that has just been found wanting, or just been bent, has not been scouted.
-            if scouting or self.settled or not (thorough and self.map.spines):
+                found = scout(self.map, log_densities, rng, corners=self.sharply_bent)
+                self.scouts = [*self.scouts, found][-SCOUTINGS_KEPT:]
+            misfit = self._choose_map(fit, draws, heights, able, thorough)
+            # Scouts extend a ridge far sooner than draws do, so go on while they bring news.
+            news = not scouting or (misfit > 1 and self.map is not before)
+            if self.settled or not (thorough and self.map.spines and news):
                 break
         self._choose_tails(draws, heights)
         self.settled |= not allowance > plain_work(size)
 
     def _choose_map(
         self, fit: Student, draws: np.ndarray, heights: np.ndarray, able: bool, thorough: bool
-    ) -> None:
+    ) -> float:
+        """Returns the misfit before any new map was made."""
         none = draws[:0], heights[:0], np.zeros(0, bool)
         scouts = Scouts(*(np.concatenate(parts) for parts in zip(none, *self.scouts, strict=True)))
         points, size = np.vstack([draws, scouts.points]), draws.shape[1]
         soundings = Soundings.of(points, np.append(heights, scouts.heights), np.median(heights))
 
         maps = [self.map, Map.linear(fit)]
-        best = min(maps, key=soundings.misfit)
-        misfit, worst = (
-            soundings.misfit(best),
-            soundings.errors(best.straighten(soundings.points)).max(),
-        )
+        misfits = [soundings.misfit(map) for map in maps]
+        best, misfit = maps[np.argmin(misfits)], min(misfits)
+        worst = soundings.errors(best.straighten(soundings.points)).max()
         self.settled = misfit < 0.07 + 0.01 * size and worst < 2 + size / 8
+        self.sharply_bent = misfits[1] > 2
         if able and not self.settled:
             with contextlib.suppress(np.linalg.LinAlgError):  # points may lie in a subspace
-                ridge = scouts.points[scouts.on_ridge]
-                maps.append(fit_map(draws, ridge, aligned_frame))
-                if thorough and size > 1:
-                    turned = fit_map(draws, ridge, turned_frame)
-                    # The parameters' own axes polish better, as fewer terms are needed.
-                    if soundings.misfit(turned) < 0.8 * soundings.misfit(maps[-1]):
-                        maps[-1] = turned
+                maps.append(self._new_map(draws, scouts, soundings, thorough and size > 1))
                 if thorough and soundings.misfit(maps[-1]) < 5 * misfit + 1:
                     maps[-1] = polish(maps[-1], soundings)
+                if thorough and self.map.spines and misfit < 2 * soundings.misfit(maps[-1]):
+                    maps.append(polish(self.map, soundings))
             best = min(maps, key=lambda map: soundings.misfit(map, held_out=thorough))
         self.map = best
+        return misfit
+
+    def _new_map(self, draws: np.ndarray, scouts: Scouts, soundings: Soundings, turn: bool) -> Map:
+        fitted_in = partial(fit_map, draws, scouts.points[scouts.on_ridge])
+        aligned = fitted_in(aligned_frame)
+        if not turn:
+            return aligned
+        turned = fitted_in(turned_frame)
+        if turned.spines > 1 and self.sharply_bent:
+            crossed = fitted_in(partial(turned_frame, crossed=True))
+            turned = min(turned, crossed, key=soundings.misfit)
+        # The parameters' own axes polish better, as they need fewer terms.
+        return turned if soundings.misfit(turned) < 0.8 * soundings.misfit(aligned) else aligned
 
     def _choose_tails(self, draws: np.ndarray, heights: np.ndarray) -> None:
         """The t that best suits the draws' scores. None has tails as light as a normal's."""

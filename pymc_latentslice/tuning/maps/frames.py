@@ -33,12 +33,15 @@ def aligned_frame(x: np.ndarray) -> Frame:
     return Frame(axes[order + left], len(order))
 
 
-def turned_frame(x: np.ndarray) -> Frame:
-    """Spines in any direction, and then the rest from the widest to the thinnest."""
+def turned_frame(x: np.ndarray, crossed: bool = False) -> Frame:
+    """Spines in any direction, and then the rest from the widest to the thinnest.
+
+    If `crossed`, products of spines count too. That finds saddles, but blurs separate ridges.
+    """
     size = x.shape[1]
     spines, hints = np.zeros((0, size)), _quadric_axes(x)
     while len(spines) < min(MAX_SPINES, size - 1):
-        remainder = _Remainder(x, spines)
+        remainder = _Remainder(x, spines, crossed)
         candidates = remainder.candidates(hints)
         best = np.argsort(-remainder.gains(candidates))[:TURNED]
         spine, gain = remainder.improve(candidates[best])
@@ -48,9 +51,11 @@ def turned_frame(x: np.ndarray) -> Frame:
     # A spine is seen more sharply once the bends along all others are known.
     for k in range(len(spines) if len(spines) > 1 else 0):
         others = np.delete(spines, k, axis=0)
-        trial = np.insert(others, k, _Remainder(x, others).improve(spines[k : k + 1])[0], axis=0)
-        spines = min(spines, trial, key=lambda rows: _Remainder(x, rows).log_volume())
-    return Frame(np.vstack([spines, _Remainder(x, spines).across()]), len(spines))
+        trial = np.insert(
+            others, k, _Remainder(x, others, crossed).improve(spines[k : k + 1])[0], axis=0
+        )
+        spines = min(spines, trial, key=lambda rows: _Remainder(x, rows, crossed).log_volume())
+    return Frame(np.vstack([spines, _Remainder(x, spines, crossed).across()]), len(spines))
 
 
 def _quadric_axes(x: np.ndarray) -> np.ndarray:
@@ -70,9 +75,10 @@ def _quadric_axes(x: np.ndarray) -> np.ndarray:
     return np.vstack([vectors[:, :, 0], vectors[:, :, -1]]) @ whitening
 
 
-def _curves(t: np.ndarray) -> np.ndarray:
-    """A few nonlinear functions of each row of `t`, as (row, function, draw)."""
-    return np.stack([t * t, hinge(t), t * hinge(t)], axis=1)
+def _curves(t: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """Some nonlinear functions of each row of `t`, as (row, function, draw)."""
+    own = np.stack([t * t, hinge(t), t * hinge(t)], axis=1)
+    return np.concatenate([own, t[:, None] * partners], axis=1)
 
 
 def _gram(rows: np.ndarray) -> np.ndarray:
@@ -82,11 +88,14 @@ def _gram(rows: np.ndarray) -> np.ndarray:
 class _Remainder:
     """What curves along the `spines` leave unexplained in the draws."""
 
-    def __init__(self, x: np.ndarray, spines: np.ndarray) -> None:
+    def __init__(self, x: np.ndarray, spines: np.ndarray, crossed: bool = False) -> None:
         self.x, self.spines = x, spines
         t = spines @ x.T
-        known = np.concatenate([t[:, None], _curves(t)], axis=1).reshape(-1, len(x))
-        self.basis, self.triangle = np.linalg.qr(np.vstack([np.ones(len(x)), known]).T)
+        self.partners = t if crossed else t[:0]
+        blocks = [np.ones((1, len(x)))]
+        blocks += [np.vstack([t[k], *_curves(t[[k]], self.partners[:k])]) for k in range(len(t))]
+        self.basis, triangle = np.linalg.qr(np.vstack(blocks).T)
+        self.widths = np.diag(triangle)[np.cumsum([len(block) for block in blocks])[:-1]]
         self.residuals = self._unexplained(x.T)
         self.others = linalg.null_space(spines).T if len(spines) else np.eye(x.shape[1])
         self.root = np.linalg.cholesky(_gram(self.others @ self.residuals))
@@ -99,7 +108,7 @@ class _Remainder:
     def _along(self, spines: np.ndarray) -> np.ndarray:
         """What each new spine adds to the basis: itself, and then its curves, orthonormal."""
         t = spines @ self.x.T
-        new = self._unexplained(np.concatenate([t[:, None], _curves(t)], axis=1))
+        new = self._unexplained(np.concatenate([t[:, None], _curves(t, self.partners)], axis=1))
         return np.linalg.inv(np.linalg.cholesky(_gram(new))) @ new
 
     def _unit(self, spines: np.ndarray) -> np.ndarray:
@@ -108,7 +117,7 @@ class _Remainder:
     def bend_gains(self, spines: np.ndarray) -> np.ndarray:
         """The log likelihood per draw that a curved mean along each spine would gain."""
         cross = self._along(spines)[:, 1:] @ self.white.T
-        return -np.linalg.slogdet(np.eye(3) * (1 + 2e-9) - _gram(cross))[1] / 2
+        return -np.linalg.slogdet(np.eye(cross.shape[1]) * (1 + 2e-9) - _gram(cross))[1] / 2
 
     def gains(self, spines: np.ndarray) -> np.ndarray:
         """With that of a varying scale, halved: a bend also looks like one from its far side."""
@@ -149,10 +158,10 @@ class _Remainder:
         predicted = np.linalg.svd(cross, full_matrices=False)[2][:, :1]
         outcome = predicted @ self.white
         rest = self.white - predicted.swapaxes(1, 2) * outcome
-        curves = self._unexplained(_curves(t))
+        curves = self._unexplained(_curves(t, self.partners))
         held = np.concatenate([along[:, :1], curves], axis=1)
         curve = np.linalg.solve(_gram(held), held @ outcome.swapaxes(1, 2))[:, 1:].swapaxes(1, 2)
-        slopes = curve @ (_curves(t + 1e-6) - _curves(t)) / 1e-6
+        slopes = curve @ (_curves(t + 1e-6, self.partners) - _curves(t, self.partners)) / 1e-6
         design = np.concatenate([self._unexplained(slopes * self.x.T), curves, rest], axis=1)
         gram = _gram(design)
         gram[:, :size, :size] += spines[:, :, None] * spines[:, None, :]  # lengths are not at issue
@@ -162,7 +171,7 @@ class _Remainder:
 
     def log_volume(self) -> float:
         """Less is better: minus the log likelihood per draw, up to a constant."""
-        widths = np.append(np.diag(self.triangle)[1::4], np.diag(self.root))
+        widths = np.append(self.widths, np.diag(self.root))
         turning = np.linalg.slogdet(np.vstack([self.spines, self.others]))[1]
         return float(np.log(np.abs(widths)).sum() - turning)
 

@@ -19,6 +19,7 @@ from pymc_latentslice.tuning.maps.triangular import (
 )
 
 MAX_TERMS, MAX_STEPS = 500, 8
+LEAST_SPREAD = 0.5  # of the points' scores
 PERFECT = 0.02  # a misfit that is not worth reducing
 # The squared error beyond which a point counts for less. Where a map's density is too low a chain
 # will stick, whereas too high a one only wastes a candidate.
@@ -49,8 +50,14 @@ class Soundings(NamedTuple):
 
     def misfit(self, map: Map, held_out: bool = False) -> float:
         """About the variance of log p - log q, which is twice their Kullback-Leibler divergence."""
-        errors = self.errors(map.straighten(self.points))
-        return _loss(errors[self.held_out] if held_out else errors)
+        stages = map.straighten(self.points)
+        errors = self.errors(stages)
+        return _loss(errors[self.held_out] if held_out else errors) + _waste(stages)
+
+
+def _waste(stages: Stages) -> float:
+    """A map may match every point, yet have most of its mass where there are none."""
+    return float(2 * np.log(LEAST_SPREAD / np.fmin(stages.u.std(1), LEAST_SPREAD)).sum())
 
 
 def _knees(errors: np.ndarray) -> np.ndarray:
@@ -68,7 +75,7 @@ def polish(map: Map, soundings: Soundings) -> Map:
     test, damping = soundings.held_out, 10.0
     stages = map.straighten(soundings.points)
     errors = soundings.errors(stages)
-    best, least = map, _loss(errors[test])
+    best, least = map, _loss(errors[test]) + _waste(stages)
     for _ in range(MAX_STEPS):
         before = _loss(errors[~test])
         weights = ~test / (1 + errors**2 / _knees(errors)) / soundings.tolerances**2
@@ -88,8 +95,8 @@ def polish(map: Map, soundings: Soundings) -> Map:
         else:
             break
         map, damping = trial, max(damping / 3, 1)
-        if _loss(errors[test]) < least:
-            best, least = map, _loss(errors[test])
+        if (misfit := _loss(errors[test]) + _waste(stages)) < least:
+            best, least = map, misfit
         if least < PERFECT or _loss(errors[~test]) > 0.95 * before:
             break
     return best

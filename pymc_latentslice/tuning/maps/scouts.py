@@ -1,5 +1,6 @@
 """Following a ridge outward along each spine, to where a chain would seldom go and then stick."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ class Scouts(NamedTuple):
     on_ridge: np.ndarray  # which of them could pass for draws, given where along it they are
 
 
-def scout(map: Map, log_densities: LogDensities, rng: np.random.Generator) -> Scouts:
-    """Walk both ways along each spine. Where the map leaves the ridge, steer back by Newton."""
+def scout(map: Map, log_densities: LogDensities, rng: np.random.Generator, corners: bool) -> Scouts:
+    """Walk both ways along each spine. Where the map leaves the ridge, steer back by Newton.
+
+    With `corners` go between the first spines too, where a doubly bent sheet is least known.
+    """
     size, found = len(map.frame), []
 
     def sound(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -30,7 +34,10 @@ def scout(map: Map, log_densities: LogDensities, rng: np.random.Generator) -> Sc
         heights[finite] = log_densities(points[finite])
         return points, heights, np.fmax(heights + log_volumes, -np.inf).reshape(scores.shape[:2])
 
-    outward = np.vstack([np.eye(size)[: map.spines], -np.eye(size)[: map.spines]])
+    axes = np.eye(size)[: map.spines]
+    pairs = combinations(axes[: 3 * corners], 2)
+    outward = np.vstack([axes, *((a + sign * b) / 2**0.5 for a, b in pairs for sign in (1, -1))])
+    outward = np.vstack([outward, -outward])
     centres, drift = np.zeros_like(outward), np.zeros_like(outward)
     _, (summit,), ((middle,),) = sound(centres[None, :1])
     ratios = np.zeros(len(centres))  # of the density to the map's, at each path's latest stop
@@ -51,7 +58,7 @@ def scout(map: Map, log_densities: LogDensities, rng: np.random.Generator) -> Sc
 
         offsets = rng.standard_normal((len(centres), SCATTER, size))
         points, heights, around = sound(
-            centres[:, None] + offsets * (1 - 0.9 * abs(outward))[:, None]
+            centres[:, None] + offsets * np.where(outward, 0.1, 1)[:, None]
         )
         expected = levels[:, None] - (offsets**2 * (outward == 0)[:, None]).sum(2) / 2
         on_ridge = (around > expected - rng.standard_exponential(around.shape)).ravel()
