@@ -43,10 +43,8 @@ def _several_modes(chain: Conditional, modes: list[Mode]) -> str:
     message = (
         f"Warm-up found {len(modes)} separated modes of {names(chain)}, with weights of roughly "
         f"{weights}. The chain moves between them, so a mean may describe none of them. There "
-        "may be others."
+        "may be others, and parts of one thin ring or winding ridge can pass for modes."
     )
-    if any(mode.flat for mode in modes):
-        message += " Some have a level top, so they may be parts of one bent ridge."
     spans = [*chain.spans.values(), slice(None)]
     if any(_is_relabelling(a, b, span) for a, b in combinations(modes, 2) for span in spans):
         message += (

@@ -102,7 +102,7 @@ def test_modes_that_differ_in_every_element_get_their_weights_and_a_warning(run,
     assert_moments((x - CENTRES[k]) / WIDTHS[k, None], 0, 1)
     assert len(logged()) == 2
     for message in logged():
-        assert "found 3 separated modes of 'x'" in message and message.endswith("may be others.")
+        assert "found 3 separated modes of 'x'" in message and "relabel" not in message
         told = np.array(re.findall(r"(\d+)%", message), float) / 100
         np.testing.assert_allclose(told, np.sort(WEIGHTS)[::-1], atol=0.1)
 
@@ -146,12 +146,6 @@ def test_draws_that_stay_correlated_are_reported(run, logged):
     x, _ = run(log_density, draws=300, tune=600, chains=1)
     assert min(az.ess(x[..., j]) for j in range(SIZE)) < 15
     assert any("still strongly correlated" in message for message in logged())
-
-
-def test_parts_of_a_shell_are_not_announced_as_plain_modes(run, logged):
-    run(lambda x: normal(np.linalg.norm(x - 0.1), 3, 1e-3), draws=2, tune=50, chains=1)
-    assert all("one bent ridge" in message for message in logged() if "modes" in message)
-    assert logged()
 
 
 def test_a_short_warm_up_pays_for_a_short_search(run):

@@ -51,9 +51,8 @@ def turned_frame(x: np.ndarray, crossed: bool = False) -> Frame:
     # A spine is seen more sharply once the bends along all others are known.
     for k in range(len(spines) if len(spines) > 1 else 0):
         others = np.delete(spines, k, axis=0)
-        trial = np.insert(
-            others, k, _Remainder(x, others, crossed).improve(spines[k : k + 1])[0], axis=0
-        )
+        spine, _ = _Remainder(x, others, crossed).improve(spines[k : k + 1])
+        trial = np.insert(others, k, spine, axis=0)
         spines = min(spines, trial, key=lambda rows: _Remainder(x, rows, crossed).log_volume())
     return Frame(np.vstack([spines, _Remainder(x, spines, crossed).across()]), len(spines))
 

@@ -64,7 +64,7 @@ class Expedition:
             fits, masses = [*fits, self.guide], [*masses, self.mass_here]  # it may have no top
         weights = special.softmax(masses)
         heavy = [k for k in np.argsort(-weights) if masses[k] > max(masses) - NEGLIGIBLE]
-        return [Mode.of(fits[k], weights[k], self._is_flat(fits[k])) for k in heavy], astray
+        return [Mode.of(fits[k], weights[k]) for k in heavy], astray
 
     def _far_points(self, count: int) -> np.ndarray:
         """Draws of the prior. An element that has none is scattered about the chain."""
@@ -139,11 +139,6 @@ class Expedition:
     def _laplace(self, top: np.ndarray, guide: Student) -> tuple[Student | None, np.ndarray]:
         axes, slopes = conjugate_axes(self.log_densities, top, guide.axes, self.chain.precision)
         return student_on(top, axes), slopes
-
-    def _is_flat(self, fit: Student) -> bool:
-        """Whether, along some axis, the density starts to fall much more slowly than the fit."""
-        up, down = (self.log_densities(fit.location + step * fit.axes) for step in (0.25, -0.25))
-        return bool((2 * self.log_densities(fit.location[None]) - up - down).min() < 0.25**2 / 4)
 
     def _dips(self, point: np.ndarray, height: float, other: np.ndarray) -> bool:
         between = point + np.array([[0.1], [0.3], [0.5], [0.7], [0.9]]) * (other - point)

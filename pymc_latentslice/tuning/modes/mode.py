@@ -18,11 +18,10 @@ class Mode:
     fit: Student
     weight: float
     chart: Chart
-    flat: bool = False  # whether its top is level in some direction, as a ridge's is
 
     @classmethod
-    def of(cls, fit: Student, weight: float = 1.0, flat: bool = False) -> "Mode":
-        return cls(fit, weight, Chart.linear(fit), flat)
+    def of(cls, fit: Student, weight: float = 1.0) -> "Mode":
+        return cls(fit, weight, Chart.linear(fit))
 
 
 def squared_radii(fit: Student, points: np.ndarray) -> np.ndarray:
