@@ -1,12 +1,13 @@
 """The steps that the nets try."""
 
 import pymc as pm
-from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
 from pymc_latentslice import CollapsedSlice, EllipticalLatentSlice, LatentSlice, WalkerDiscrete
 
 # All of PyMC's usual rewrites but those for speed alone, run in Python to spare the compiler.
-IN_PYTHON = Mode("py", get_mode("FAST_RUN").provided_optimizer.excluding("fusion", "inplace"))
+IN_PYTHON = Mode("py", RewriteDatabaseQuery(["fast_run"], exclude=["fusion", "inplace"]))
 
 
 def is_real(value):
