@@ -73,7 +73,7 @@ def expand(node: Apply) -> list[Variable]:
 
 def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy with the rewrites by which PyTensor keeps a graph from overflowing."""
-    phases = ("canonicalize", "stabilize", "specialize")
+    phases = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
     between = [(in2out(_broadcast_first), 1.4)]  # after canonicalize, and before stabilize
     with config.change_flags(cxx=""):  # or PyTensor 2 runs the C compiler to fold constants
         copy = clone_replace(list(outputs))

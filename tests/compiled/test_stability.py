@@ -41,6 +41,14 @@ def test_a_saturated_probability_that_is_gathered_by_group(options):
         assert_moments(sample(step, 1000, 50).posterior.a, 37, 2)
 
 
+def test_rewrites_that_need_shapes_log_no_failure(caplog):
+    with pm.Model():
+        x = pm.Normal("x", observed=np.ma.array(np.ones(4), mask=[0, 1, 0, 1]))
+        pm.Normal("y", pt.zeros(4)[[0, 2]].set(x[:2])[[0, 2]], observed=[1.0, 2.0])
+        LatentSlice()
+    assert "Rewrite failure" not in caplog.text
+
+
 def test_a_scale_that_overflows_where_its_logarithm_does_not():
     with pm.Model():
         pm.HalfCauchy("x", pm.HalfFlat("scale"), observed=[1.0, 2.0])

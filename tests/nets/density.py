@@ -126,7 +126,7 @@ class Case:
             logps = np.array([self.truth(state) for state in inside.states(point)])
             return special.logsumexp(np.where(np.isnan(logps), -np.inf, logps))
 
-        if math.prod(len(values) for _, values in inside.summed) <= MOST_STATES:
+        if inside.spans and math.prod(len(values) for _, values in inside.summed) <= MOST_STATES:
             for far in (False, True, True):
                 point = self._varied(self.start, inside.spans, far)
                 found = inside.total(point), inside.total(self.start)
