@@ -14,6 +14,8 @@ MARGIN, LEAST_GROWTH, MOST_GROWTH = 3, 0.4, 3.0
 # New cores mean new tables, so the old ones stay unless this share of the counts has reached an
 # edge, or this share has used up most of its margin, or they are too wide by this factor.
 MOST_PRESSED, MOST_CRAMPED, MOST_WASTE = 0.015, 0.25, 2.0
+# How far trial cores reach beyond the others: for all counts together, and the limits for each.
+TRIAL_VALUES, LEAST_TRIAL, MOST_TRIAL = 10_000, 40, 250
 
 
 @dataclass(eq=False)
@@ -30,6 +32,10 @@ class Ranges:
         latest, moments = Cores(values.copy(), values.copy()), np.zeros((3, len(values)))
         return cls(latest, before or Cores(values, values), values, moments)
 
+    @property
+    def seen(self) -> Cores:
+        return covering(self.latest, self.before)
+
     def observe(self, values: np.ndarray) -> None:
         np.minimum(self.latest.low, values, out=self.latest.low)
         np.maximum(self.latest.high, values, out=self.latest.high)
@@ -43,8 +49,7 @@ class Ranges:
         mean, square = self.moments[1:] / self.moments[0]
         spread = np.sqrt((square - mean**2).sum() / (conditional.var(0, ddof=1).sum() + 1e-9))
         growth = np.clip(2 * (spread - 1), LEAST_GROWTH, MOST_GROWTH)
-        low = np.minimum(self.latest.low, self.before.low)
-        high = np.maximum(self.latest.high, self.before.high)
+        low, high = self.seen
         margins = MARGIN + growth * np.array([self.origin + mean - low, high - self.origin - mean])
 
         def reaching(margins: np.ndarray) -> Cores:
@@ -59,11 +64,30 @@ class Ranges:
         pressed = np.array([low <= cores.low, high >= cores.high]) & np.not_equal(cores, support)
         if pressed.any(0).mean() > MOST_PRESSED:
             wider = reaching(np.where(pressed, np.maximum(margins, 2 * (high - low)), margins))
-            return Cores(np.minimum(wider.low, cores.low), np.maximum(wider.high, cores.high))
+            return covering(wider, cores)
         wanted, needed = reaching(margins), reaching(0.4 * margins)
         cramped = (needed.low < cores.low) | (needed.high > cores.high)
         stale = cramped.mean() > MOST_CRAMPED or _width(cores) > MOST_WASTE * _width(wanted)
         return wanted if stale else cores
+
+
+def trial_reach(which: np.ndarray) -> np.ndarray:
+    """How much further to look for some counts, in case a label can put them elsewhere."""
+    return which * np.clip(TRIAL_VALUES // which.sum(), LEAST_TRIAL, MOST_TRIAL)
+
+
+def widened(cores: Cores, reach: np.ndarray, support: Cores) -> Cores:
+    return Cores(
+        np.maximum(cores.low - reach, support.low), np.minimum(cores.high + reach, support.high)
+    )
+
+
+def covering(cores: Cores, others: Cores) -> Cores:
+    return Cores(np.minimum(cores.low, others.low), np.maximum(cores.high, others.high))
+
+
+def snug(seen: Cores, support: Cores) -> Cores:
+    return widened(seen, MARGIN + (seen.high - seen.low) // 8, support)
 
 
 def _width(cores: Cores) -> float:

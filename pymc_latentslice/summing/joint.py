@@ -45,6 +45,7 @@ class Joint:
         self.integers = self._conditional(graph.moving([v for v in graph.moved if v not in reals]))
         self._summation: Summation | None = None
         self.cored, self.cored_elements = np.zeros(0, bool), np.zeros(0, int)
+        self.switched = np.zeros(0, bool)  # which cored sites share an entry with a summed label
         if self.integers is not None:
             self._plan(self.integers)
         self.uncored = self.divide(None)
@@ -110,6 +111,8 @@ class Joint:
         )
         self.cored &= self.expected.summed
         self.cored_elements = factors.sites.start[self.cored]
+        with_labels = reads @ (self.expected.summed & ~self.cored)
+        self.switched = (with_labels @ reads > 0)[self.cored]
 
     def _division(self, reals: Density | None, choice: Choice, reasons: np.ndarray) -> Division:
         summed, neighbours = np.zeros(len(reasons), bool), np.zeros(len(reasons), int)

@@ -11,7 +11,7 @@ from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.moves.conjugate import Conjugate
 from pymc_latentslice.summing.chain import JointChain
-from pymc_latentslice.summing.cores import Ranges
+from pymc_latentslice.summing.cores import MARGIN, Ranges, covering, snug, trial_reach, widened
 from pymc_latentslice.summing.options import Cores
 from pymc_latentslice.tuning.budget import SITE_WORK, useful_progress
 from pymc_latentslice.tuning.mixture import Mixture
@@ -25,6 +25,8 @@ REVIEWS = (4, 10, 20, 40, 80, 160, 320, 640)
 # Cores are reviewed in between too, since they may have far to grow.
 CORE_REVIEWS = (7, 14, 28, 56, 112, 224, 448, 850)
 FIRST_SWEEPS = 12
+# The reviews at which counts that depend on labels are drawn over far wider cores, and how often.
+TRIALS, TRIAL_DRAWS = (20, 160), 300
 # The autocorrelation time wanted of kept draws, and of those of warm-up.
 KEPT_TIME, WARMUP_TIME = 2.0, 8.0
 # Nominal nanoseconds for a draw: next to nothing beside PyMC's own work, and the most.
@@ -64,6 +66,7 @@ class JointWarmup(Tuner):
     reals: Warmup | None
     fixed: bool  # whether the user chose the rounds per draw
     ranges: Ranges | None = None
+    afar: Cores | None = None  # the values seen in the latest trial of wide cores
     sweep_work: float = 0.0
     watched: list[np.ndarray] = field(default_factory=list)  # since the latest review
     progress: float = np.nan  # of the slowest feature in one round
@@ -153,16 +156,44 @@ class JointWarmup(Tuner):
     def _review_cores(self, chain: JointChain) -> None:
         assert self.ranges is not None and chain.density.integers is not None
         sites = chain.density.integers.factors.sites[chain.density.cored]
-        integers_only, conditional = replace(self.plan, moves=None, transitions=1, begun=False), []
-        for _ in range(FIRST_SWEEPS // 2):
-            chain.draw(integers_only)
-            conditional.append(_counts(chain))
         support = Cores(sites["least"], sites["most"])
-        cores = self.ranges.review(self.plan.cores, support, np.array(conditional))
+        conditional = self._draw_counts(chain, self.plan.cores, FIRST_SWEEPS // 2)
+        cores = self.ranges.review(self.plan.cores, support, conditional)
+        if chain.density.switched.any() and self.count >= TRIALS[0]:
+            cores = self._for_every_label(chain, cores, self.ranges.seen, support)
         self.plan = replace(self.plan, cores=cores)
         if self.count not in CORE_REVIEWS:
             self.ranges = Ranges.at(_counts(chain), self.ranges.latest)
         chain.use_cores(cores)
+
+    def _for_every_label(
+        self, chain: JointChain, cores: Cores, seen: Cores, support: Cores
+    ) -> Cores:
+        """A label cannot change unless its count's core has values that suit the other label."""
+        joint = chain.density
+
+        def sums_labels(cores: Cores) -> bool:
+            chain.use_cores(cores)
+            return not (chain.unsummed & joint.expected.summed & ~joint.cored).any()
+
+        if self.count in TRIALS:
+            reach = trial_reach(joint.switched)
+            trials = (widened(seen, MARGIN + reach // cut, support) for cut in (1, 4))
+            if wide := next(filter(sums_labels, trials), None):
+                draws = self._draw_counts(chain, wide, TRIAL_DRAWS)
+                self.afar = Cores(draws.min(0), draws.max(0))
+        if self.afar is None:
+            return cores
+        cores, least = covering(cores, self.afar), snug(covering(seen, self.afar), support)
+        return cores if sums_labels(cores) or not sums_labels(least) else least
+
+    def _draw_counts(self, chain: JointChain, cores: Cores | None, count: int) -> np.ndarray:
+        """With the reals held still."""
+        plan, rows = replace(self.plan, moves=None, cores=cores, transitions=1, begun=False), []
+        for _ in range(count):
+            chain.draw(plan)
+            rows.append(_counts(chain))
+        return np.array(rows)
 
     def _move_rates(self, chain: JointChain) -> tuple[float, float]:
         """The work of one transition of the reals, and its progress in their conditional."""

@@ -168,6 +168,22 @@ def test_cores_that_are_far_too_narrow_or_in_the_wrong_place(monkeypatch, offset
         assert_counts(sample(CollapsedSlice(transitions=8), 1500, 100).posterior)
 
 
+def test_a_label_that_puts_its_count_far_away():
+    """A zero-inflated abundance: no site can be filled or emptied by single steps."""
+    seen, rate, chance = np.array([0, 0, 0, 0, 1]), 40, 0.02
+    with pm.Model():
+        z = pm.Bernoulli("z", pm.Beta("share", 2, 2), shape=5, initval=np.array([0, 1, 0, 1, 1]))
+        pm.Binomial("y", pm.Poisson("n", rate * z), chance, observed=seen)
+        draws = sample(CollapsedSlice(), 1000, 200).posterior
+    share, missed = np.linspace(0, 1, 2001), np.exp(-rate * chance)
+    empty = 1 - share + share * missed
+    weights = share**2 * (1 - share) * empty**4
+    occupied = np.average(share * missed / empty, weights=weights)
+    assert_mean(draws.share, np.average(share, weights=weights))
+    assert_mean(draws.z[..., :4], occupied)
+    assert_mean(draws.n[..., :4], occupied * rate * (1 - chance))
+
+
 def test_without_warm_up():
     with counts_model():
         assert_counts(sample(CollapsedSlice(), 4000, 0).posterior.isel(draw=slice(100, None)))
