@@ -131,13 +131,24 @@ def if_improper(chain: Conditional) -> str:
     return f"Some of {names(chain)} drifted to an enormous size. The posterior may be improper."
 
 
-def stuck(variables: list[str]) -> str:
+def stuck(chain: Conditional, variables: list[str], k: int, warmup: int) -> str:
     listed = ", ".join(f"'{name}'" for name in variables)
     verb = "is" if len(variables) == 1 else "are"
+    elsewhere = ", ".join(f"'{name}'" for name in chain.density.supports if name not in chain.spans)
+    if k:
+        advice = "With k, one element moves at a time. Leave k out, and tied ones move together."
+    elif not warmup:
+        advice = "Moves for tied elements are found in warm-up, so do not set tune=0."
+    else:
+        advice = (
+            "No swap, trade or linear direction helped. If one value determines another, make "
+            "that a Deterministic; otherwise choose variables that meet the constraint by design."
+        )
+    if elsewhere:
+        advice += f" If the constraint involves {elsewhere}, give them all to one step."
     return (
-        f"{listed} {verb} stuck: hard constraints rule out every change to one element, so the "
-        "draws may not explore the posterior. If elements are tied by a total, use a "
-        "Multinomial; if one determines another, make that one a Deterministic."
+        f"{listed} {verb} stuck, wholly or in part: constraints rule out every move tried, so the "
+        f"draws may not explore the posterior. {advice}"
     )
 
 

@@ -1,65 +1,130 @@
-"""Telling a variable that hard constraints have frozen from one that is merely concentrated."""
+"""Telling a variable that constraints have frozen from one that is merely concentrated."""
 
 import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from pymc_latentslice.compiled.conditional import Conditional
-from pymc_latentslice.kernels.colours import COUNTS, INTEGER
+from pymc_latentslice.kernels.colours import COUNTS
+from pymc_latentslice.ties.candidates import forms_of, shared_entries
+from pymc_latentslice.ties.lattice import null_directions
+from pymc_latentslice.ties.pool import Pool, bounds, pinned_elements, site_of, swept_elements
 
-PAIRS_TRIED, SHUFFLES = 100, 20
+PAIRS_TRIED, FARTHEST = 100, 20
+PROBES, COSTLY_PROBES = 2000, 200
+# Falls in the log density: one that no chain crosses, and one to a state that it should visit.
+WALL, WITHIN_REACH = 12.0, 4.0
+
+Change = tuple[np.ndarray, np.ndarray]  # elements, and what is added to each
 
 
-def stuck_variables(chain: Conditional) -> list[str]:
-    """The variables with elements for which no second value has had any density at all.
+@dataclass
+class Watch:
+    """Which elements have kept one value in all the draws seen."""
 
-    Some such elements are normal, as with a site known to be occupied. They count only if they
-    are the whole variable, or if two of them turn out to be able to move together.
+    first: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    still: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+
+    def see(self, x: np.ndarray) -> None:
+        if self.first.size != x.size:
+            self.first, self.still = x.copy(), np.ones(x.size, bool)
+        self.still &= x == self.first
+
+
+def stuck_variables(chain: Conditional, still: np.ndarray, ties: Pool | None) -> list[str]:
+    """The variables with elements that have never had a second value worth the name.
+
+    Some such elements are normal, as with a site known to be occupied. They count only if no other
+    value was possible in the whole variable, or if several turn out to be able to move together.
     """
-    sites, stuck = chain.colours.sites, []
-    empty_row = (sites.kind == COUNTS) & (_sums(chain.x, sites) == 0)
-    has_choice = (sites.most > sites.least) & ~empty_row
-    pinned = has_choice & (_sums(chain.bench.free, sites) == 0)
-    tied = _tied_elements(chain, sites[pinned & (sites.kind == INTEGER)])
-    for name, span in chain.spans.items():
-        mine = has_choice & (sites.start >= span.start) & (sites.start < span.stop)
-        if (mine.any() and pinned[mine].all()) or tied[span].any():
-            stuck.append(name)
-    return stuck
-
-
-def _sums(values: np.ndarray, sites: np.recarray) -> np.ndarray:
-    running = np.r_[0, np.cumsum(values)]
-    return running[sites.start + sites.length] - running[sites.start]
-
-
-def _tied_elements(chain: Conditional, pinned: np.recarray) -> np.ndarray:
-    tied = np.zeros(chain.x.size, bool)
+    (least, most), sites = bounds(chain), chain.density.factors.sites
+    site = site_of(sites)
+    empty_row = (sites.kind == COUNTS) & (np.bincount(site, chain.x) == 0)
+    has_choice = swept_elements(chain) & (most > least) & ~empty_row[site]
+    pinned, unserved = pinned_elements(chain), still.copy()
+    if ties is not None:
+        unserved[ties.ties.elements] = False
     with chain.exploring():
-        for first, second in _neighbours(pinned, chain.colours.terms):
-            pair = pinned[[first, second]].view(np.recarray)
-            for change in itertools.product((-1, 1), repeat=2):
-                trial = chain.x.copy()
-                trial[pair.start] += change
-                inside = (trial[pair.start] >= pair.least) & (trial[pair.start] <= pair.most)
-                if inside.all() and chain.log_densities(trial[None])[0] > -np.inf:
-                    tied[pair.start] = True
-    return tied
+        tied = _Probes(chain, has_choice & (pinned | unserved), pinned).tied_elements()
+    return [
+        name
+        for name, span in chain.spans.items()
+        if tied[span].any() or (has_choice[span].any() and pinned[span][has_choice[span]].all())
+    ]
 
 
-def _neighbours(sites: np.recarray, terms: np.ndarray) -> list[tuple[int, int]]:
-    """A sample of the pairs of sites that may share a term, since only those can be tied."""
-    if len(sites) < 2:
-        return []
-    # Sites whose terms are unknown count as sharing one.
-    read = [terms[a:b] for a, b in zip(sites.first_term, sites.last_term, strict=True)]
-    read = [mine if mine.size else np.array([-1]) for mine in read]
-    term, site = np.concatenate(read), np.repeat(np.arange(len(sites)), [*map(len, read)])
-    rng = np.random.default_rng(0)  # not the chain's: a diagnostic must not change the draws
-    pairs: dict[tuple[int, int], None] = {}
-    for _ in range(SHUFFLES):
-        order = np.lexsort((rng.random(term.size), term))
-        shared = rng.permutation(np.flatnonzero(np.diff(term[order]) == 0))[:PAIRS_TRIED]
-        found = np.sort(site[order][np.c_[shared, shared + 1]])
-        pairs |= dict.fromkeys(map(tuple, found.tolist()))
-    return list(pairs)[:PAIRS_TRIED]
+class _Probes:
+    def __init__(self, chain: Conditional, suspects: np.ndarray, pinned: np.ndarray) -> None:
+        self.chain, self.suspects, self.pinned = chain, suspects, pinned
+        self.least, self.most = bounds(chain)
+        self.sites = chain.density.factors.sites
+        self.site = site_of(self.sites)
+        self.rng = np.random.default_rng(0)  # not the chain's: a diagnostic must not change draws
+        self.left = COSTLY_PROBES if chain.density.foreign_ops else PROBES
+        self.walled: dict[int, bool] = {}
+
+    def tied_elements(self) -> np.ndarray:
+        tied = np.zeros(self.chain.x.size, bool)
+        entries = sparse.csr_array(shared_entries(self.chain) * self.suspects)
+        entries.eliminate_zeros()
+        entries = entries[np.flatnonzero(np.diff(entries.indptr) > 1)]
+        if not entries.shape[0]:
+            return tied
+        self.here = self.chain.log_densities(self.chain.x[None])[0]
+        changes = itertools.chain(self.along_equations(), self.in_pairs(entries, tied))
+        for elements, steps in itertools.islice(changes, 2 * PROBES):
+            moved = np.unique(elements[self.suspects[elements]]).tolist()
+            if self.left <= 0:
+                break
+            if len(moved) > 1 and not tied[moved].all() and all(map(self.is_walled_in, moved)):
+                fall = self.fall((elements, steps))
+                tied[moved] |= fall < (np.inf if self.pinned[moved].all() else WITHIN_REACH)
+        return tied
+
+    def along_equations(self) -> Iterator[Change]:
+        forms, equated = forms_of(self.chain)
+        found = null_directions(forms[np.flatnonzero(equated)], self.rng)
+        rows = self.rng.permutation(np.flatnonzero(abs(found) @ self.suspects))
+        for row, sign in itertools.product(rows[: self.left // 8], (1, -1)):
+            places = slice(*found.indptr[row : row + 2])
+            yield found.indices[places], sign * found.data[places]
+
+    def in_pairs(self, entries: sparse.csr_array, tied: np.ndarray) -> Iterator[Change]:
+        """Small changes first, to a sample of the pairs that share an entry and are in doubt."""
+        rows = np.resize(self.rng.permutation(entries.shape[0]), PAIRS_TRIED)
+        places = self.rng.integers(entries.indptr[rows], entries.indptr[rows + 1], (2, len(rows)))
+        pairs = np.unique(np.sort(entries.indices[places].T), axis=0)
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        offsets = [sign * n for n in range(1, FARTHEST + 1) for sign in (1, -1)]
+        for steps in sorted(itertools.product(offsets, repeat=2), key=lambda s: sum(map(abs, s))):
+            roomy = (self.most - self.least)[pairs] >= np.abs(steps)
+            for pair in pairs[roomy.all(1) & ~tied[pairs].all(1)]:
+                elements, changes = zip(*map(self.change, pair, steps), strict=True)
+                yield np.concatenate(elements), np.concatenate(changes)
+
+    def change(self, element: int, step: int) -> Change:
+        """In a row with a fixed total, another element makes up for it."""
+        start, length = (self.sites[name][self.site[element]] for name in ("start", "length"))
+        if length == 1:
+            return np.array([element]), np.array([step])
+        partner = start + (element - start + self.rng.integers(1, length)) % length
+        return np.array([element, partner]), np.array([step, -step])
+
+    def is_walled_in(self, element: int) -> bool:
+        if element not in self.walled:
+            falls = (self.fall(self.change(element, step)) for step in (1, -1, 2, -2))
+            self.walled[element] = self.pinned[element] or all(fall > WALL for fall in falls)
+        return self.walled[element]
+
+    def fall(self, change: Change) -> float:
+        (elements, steps), x = change, self.chain.x.copy()
+        np.add.at(x, elements, steps)
+        values = x[elements]
+        outside = (values < self.least[elements]) | (values > self.most[elements])
+        if outside.any() or (values == self.chain.x[elements]).any():
+            return np.inf
+        self.left -= 1
+        return self.here - self.chain.log_densities(x[None])[0]

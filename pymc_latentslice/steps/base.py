@@ -22,6 +22,7 @@ from pymc_latentslice.steps.arguments import value_variables, whole_number
 from pymc_latentslice.steps.protocol import FailingStats, ProtocolStep
 from pymc_latentslice.steps.run import Run
 from pymc_latentslice.tuning.plan import Tuner
+from pymc_latentslice.tuning.sweeps import Sweeps
 
 DRAWS_BEFORE_REVIEW = 50
 AnyChain = Any  # a `Conditional`, or something that offers a step the same
@@ -88,13 +89,15 @@ class Step(ProtocolStep):
     def _refuse_infinity(self, chain: AnyChain) -> None:
         messages.refuse_infinity(chain)
 
-    def _if_stuck(self, integers: Conditional) -> str | None:
+    def _if_stuck(self, integers: Conditional, sweep: Sweeps) -> str | None:
         """A review of integers, which waits until they have had their chances to move."""
-        assert self._run.tuner is not None
-        if self._run.tuner.count + self._run.record.draws < DRAWS_BEFORE_REVIEW:
+        record, tuner = self._run.record, self._run.tuner
+        assert tuner is not None
+        record.watch.see(integers.x)
+        if record.draws < DRAWS_BEFORE_REVIEW:
             return None
-        stuck = stuck_variables(integers)
-        return messages.stuck(stuck) if stuck else ""
+        stuck = stuck_variables(integers, record.watch.still, sweep.ties)
+        return messages.stuck(integers, stuck, sweep.k, tuner.count) if stuck else ""
 
     def _review(self, chain: AnyChain) -> str | None:
         """A warning about the chain as a whole, asked after warm-up until it is not None.

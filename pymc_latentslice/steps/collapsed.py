@@ -91,11 +91,13 @@ class CollapsedSlice(Step):
     def _review(self, chain: JointChain) -> str | None:
         reals, tuner = chain.reals, self._run.tuner
         assert isinstance(tuner, JointWarmup)
-        found = [
-            "" if reals is None else messages.if_improper(reals) or findings(reals, tuner.reals),
-            self._if_stuck(chain.integers) if chain.integers and chain.unsummed.any() else "",
-        ]
-        return None if None in found else " ".join(filter(None, found))
+        stuck: str | None = ""
+        if chain.integers is not None and tuner.plan.sweep is not None and chain.unsummed.any():
+            stuck = self._if_stuck(chain.integers, tuner.plan.sweep)
+        if stuck is None:
+            return None
+        found = "" if reals is None else messages.if_improper(reals) or findings(reals, tuner.reals)
+        return " ".join(filter(None, (found, stuck)))
 
     def _describe(self) -> Description:
         return describe_sums(type(self).__name__, self._density)

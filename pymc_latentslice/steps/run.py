@@ -7,6 +7,7 @@ import numpy as np
 from pymc.step_methods.state import equal_dataclass_values
 
 from pymc_latentslice.compiled.conditional import Conditional, Snapshot
+from pymc_latentslice.diagnosis.stuck import Watch
 from pymc_latentslice.tuning.plan import Tuner
 
 
@@ -18,6 +19,7 @@ class Record:
     failures: int = 0
     reported: int = 0  # the failures in the latest warning that counted them
     warned: set[str] = field(default_factory=set)
+    watch: Watch = field(default_factory=Watch)
 
 
 @dataclass(eq=False)

@@ -16,8 +16,8 @@ from pymc_latentslice.kernels.walker import MAX_WINDOW
 from pymc_latentslice.steps.arguments import claimant, is_discrete, whole_number
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.structure.rules import TOO_LARGE
+from pymc_latentslice.tuning.integers import IntegerWarmup
 from pymc_latentslice.tuning.plan import Tuner
-from pymc_latentslice.tuning.repeats import Repeats
 from pymc_latentslice.tuning.sweeps import Sweeps
 
 MANY_SITES = 1000
@@ -97,10 +97,11 @@ class WalkerDiscrete(Step):
         plan = Sweeps.untuned(chain, chain.density.supports, self._k, self._transitions or 1)
         if self._k:
             return Tuner(plan)
-        return Repeats(plan, fixed=self._transitions is not None, discrete=True)
+        return IntegerWarmup(plan=plan, fixed=self._transitions is not None)
 
     def _review(self, chain: Conditional) -> str | None:
-        return self._if_stuck(chain)
+        tuner: Any = self._run.tuner
+        return self._if_stuck(chain, tuner.plan)
 
     def _kernel_name(self, sites: np.recarray) -> str:
         return sweep_name(sites, self._k)

@@ -272,6 +272,13 @@ RULES: list[tuple[tuple[type, ...], Callable[[Apply, Variable, Facts], Iterator[
     (internals.GATHERS, _gathered),
     (internals.SCATTERS, _scattered),
 ]
+# The ops whose links, with known indices, say exactly which entries are copied or added where.
+COPYING = tuple(
+    kind
+    for kinds, rule in RULES
+    if rule in (_broadcast, _same_order, _rearranged, _joined, _gathered, _scattered)
+    for kind in kinds
+)
 
 
 def links(node: Apply, facts: Facts) -> list[list[Link]]:

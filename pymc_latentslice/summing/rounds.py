@@ -1,11 +1,13 @@
 """The plan and the warm-up of a joint chain: how much of each half makes a round, and how many."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.target import EVALUATIONS
@@ -13,6 +15,7 @@ from pymc_latentslice.moves.conjugate import Conjugate
 from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.cores import MARGIN, Ranges, covering, snug, trial_reach, widened
 from pymc_latentslice.summing.options import Cores
+from pymc_latentslice.ties.change_points import Relocations
 from pymc_latentslice.tuning.budget import SITE_WORK, useful_progress
 from pymc_latentslice.tuning.mixture import Mixture
 from pymc_latentslice.tuning.move import Move
@@ -24,6 +27,7 @@ from pymc_latentslice.tuning.warmup import Warmup
 REVIEWS = (4, 10, 20, 40, 80, 160, 320, 640)
 # Cores are reviewed in between too, since they may have far to grow.
 CORE_REVIEWS = (7, 14, 28, 56, 112, 224, 448, 850)
+TIE_REVIEWS = (20, 80, 320)
 FIRST_SWEEPS = 12
 # The reviews at which counts that depend on labels are drawn over far wider cores, and how often.
 TRIALS, TRIAL_DRAWS = (20, 160), 300
@@ -70,6 +74,7 @@ class JointWarmup(Tuner):
     sweep_work: float = 0.0
     watched: list[np.ndarray] = field(default_factory=list)  # since the latest review
     progress: float = np.nan  # of the slowest feature in one round
+    relocations: Relocations = field(default_factory=Relocations)
 
     @classmethod
     def untuned(cls, chain: JointChain, moves: Iterable[type[Move]], rounds: int | None) -> Self:
@@ -85,13 +90,18 @@ class JointWarmup(Tuner):
         chain.use_cores(self.plan.cores)
         if not self.plan.begun:
             self._begin(chain)
+        held = self._holds_change_points(chain)
         if self.reals is not None and chain.reals is not None:
             tuned = self.reals.plan
             self.reals.advance(chain.reals)
             if self.reals.plan is not tuned:
                 self.plan = replace(self.plan, moves=self._moves(chain))
         made = self.plan.transitions
-        chain.draw(self.plan)
+        if held:
+            for kernel in filter(None, (chain.redraw, chain.to_integers)):
+                kernel()
+        else:
+            chain.draw(self.plan)
         self.count += 1
         if self.ranges is not None:
             self.ranges.observe(_counts(chain))
@@ -107,6 +117,9 @@ class JointWarmup(Tuner):
         if self.count == 0:
             return
         chain.use_cores(self.plan.cores)
+        if self.relocations.home.size:
+            with _integers_alone(chain) as integers:
+                self.relocations.go_home(integers)
         if self.reals is not None and chain.reals is not None:
             self.reals.finish(chain.reals)
         sweep = self.plan.sweep and replace(self.plan.sweep, gain=0.0)
@@ -120,6 +133,7 @@ class JointWarmup(Tuner):
             return
         if sweep is not None:
             self._measure_sweeps(chain, FIRST_SWEEPS // 2)
+            self._find_ties(chain)
         if chain.density.cored.any():
             self.ranges = Ranges.at(_counts(chain))
             for _ in range(FIRST_SWEEPS):
@@ -131,17 +145,24 @@ class JointWarmup(Tuner):
             moves = [m.started(chain.reals) if isinstance(m, Conjugate) else m for m in tuned.moves]
             self.reals.plan = replace(tuned, moves=tuple(moves))
 
+    def _find_ties(self, chain: JointChain) -> None:
+        assert self.plan.sweep is not None
+        with _integers_alone(chain) as integers:
+            self.plan = replace(self.plan, sweep=self.plan.sweep.with_ties(integers))
+
+    def _holds_change_points(self, chain: JointChain) -> bool:
+        if self.plan.sweep is None or self.plan.sweep.ties is None:
+            return False
+        with _integers_alone(chain) as integers:
+            return self.relocations.holds(integers, self.plan.sweep.ties, self.count)
+
     def _measure_sweeps(self, chain: JointChain, count: int) -> None:
-        integers, sweep = chain.integers, self.plan.sweep
-        assert integers is not None and sweep is not None
-        if chain.to_integers is not None:
-            chain.to_integers()
+        assert self.plan.sweep is not None
         before = chain.tally[EVALUATIONS]
-        integers.draw(replace(sweep, transitions=count))
+        with _integers_alone(chain) as integers:
+            integers.draw(replace(self.plan.sweep, transitions=count))
         each = integers.cost + SITE_WORK * len(integers.colours.sites) / integers.colour_count
         self.sweep_work = float(chain.tally[EVALUATIONS] - before) / count * each
-        if chain.to_reals is not None:
-            chain.to_reals()
 
     def _review(self, chain: JointChain) -> None:
         if self.plan.sweep is None:
@@ -150,6 +171,8 @@ class JointWarmup(Tuner):
         self.plan = replace(self.plan, sweep=self.plan.sweep.at_gain(gain))
         if self.ranges is not None:
             self._review_cores(chain)
+        if self.count in TIE_REVIEWS:
+            self._find_ties(chain)
         self._measure_sweeps(chain, 4)
         self._choose_rounds(chain, WARMUP_TIME, MOST_WORK / 4)
 
@@ -236,6 +259,17 @@ class JointWarmup(Tuner):
             sweep_chance=1.0,
             transitions=plan.transitions if self.fixed else max(round(rounds), 1),
         )
+
+
+@contextlib.contextmanager
+def _integers_alone(chain: JointChain) -> Iterator[Conditional]:
+    """Bring the integers' chain up to date, and afterwards tell the reals where it went."""
+    assert chain.integers is not None
+    if chain.to_integers is not None:
+        chain.to_integers()
+    yield chain.integers
+    if chain.to_reals is not None:
+        chain.to_reals()
 
 
 def _counts(chain: JointChain) -> np.ndarray:

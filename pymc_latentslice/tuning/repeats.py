@@ -28,9 +28,13 @@ class Repeats(Tuner):
             latest = max(count for count in MILESTONES if count <= self.count)
             self.plan = self.plan.at_gain(MILESTONES[latest])
         made = super().advance(chain)
-        if at_milestone and not self.fixed:
-            self.plan = replace(self.plan, transitions=self._choose(chain))
+        if at_milestone:
+            self.review(chain)
         return made
+
+    def review(self, chain: Chain) -> None:
+        if not self.fixed:
+            self.plan = replace(self.plan, transitions=self._choose(chain))
 
     def finish(self, chain: Chain) -> None:
         self.plan = replace(self.plan, gain=0.0)

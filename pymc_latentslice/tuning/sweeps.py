@@ -6,23 +6,28 @@ from typing import Self
 
 import numpy as np
 
+from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.chain import Chain
+from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
-from pymc_latentslice.tuning.plan import UNTUNED_REACH, Plan
+from pymc_latentslice.ties.pool import Pool
+from pymc_latentslice.ties.trial import find_ties
+from pymc_latentslice.tuning.plan import UNTUNED_REACH, Plan, reproducible
 
 INTEGER_REACH = 300.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sweeps(Plan):
-    """A transition is a sweep over all sites."""
+    """A transition is a sweep over all sites, and then over any ties between them."""
 
     k: int  # the paper's, or 0 for the tuned kernels
     scales: np.ndarray
     categories: dict[str, float]  # their number, for each variable whose values have no order
     reach: float = UNTUNED_REACH
+    ties: Pool | None = None
 
     @classmethod
     def untuned(
@@ -40,7 +45,18 @@ class Sweeps(Plan):
     def bind(self, chain: Chain) -> Bound:
         for name, count in self.categories.items():  # nothing is near or far, so learn nothing
             self.scales[chain.spans[name]] = count
-        settings = self.k, self.scales, self.reach, self.gain, self.transitions
+        if self.ties is None:
+            return self._of_sites(chain, self.transitions)
+        both = [self._of_sites(chain, 1), self.ties.bind(chain, self.reach, self.gain)]
+        return bind(in_turn, both, self.transitions)
+
+    def with_ties(self, chain: Conditional) -> Self:
+        """Look for ties afresh, which moves the chain."""
+        with reproducible():
+            return replace(self, ties=find_ties(chain, self._of_sites(chain, 1), self.ties))
+
+    def _of_sites(self, chain: Chain, sweeps: int) -> Bound:
+        settings = self.k, self.scales, self.reach, self.gain, sweeps
         return bind(integer_draw, chain.target, chain.state, chain.bench, *settings)
 
 

@@ -88,10 +88,10 @@ def p_value(problem, ends, seed=1):
     return found.min() * len(found)
 
 
-def is_invariant(problem, chain, *kernel):
+def is_invariant(problem, chain, *kernel, least_moved=0.2):
     starts, ends = run_chains(problem, chain, *kernel)
     moved = (starts != ends).mean(0).min()
-    assert moved >= 0.2, "a kernel that stands still is invariant, and useless"
+    assert moved >= least_moved, "a kernel that stands still is invariant, and useless"
     remembered = chain.logp[0]
     assert np.isnan(remembered) or np.isclose(remembered, chain.log_density())
     return p_value(problem, ends) > FALSE_ALARM

@@ -50,8 +50,16 @@ def test_no_possible_start_is_an_error_that_names_the_variable():
             sample(WalkerDiscrete(), chains=1)
 
 
-@pytest.mark.parametrize("k", [None, 2])
-def test_only_variables_frozen_by_constraints_are_called_stuck(caplog, k):
+@pytest.mark.parametrize(
+    ("k", "tune", "stuck", "advice"),
+    [
+        (2, 100, "'tied', 'partly', 'dice', 'rows', 'corner', 'product' are", "Leave k out"),
+        (None, 0, "'tied', 'partly', 'dice', 'rows', 'corner', 'product' are", "tune=0"),
+        (None, 100, "'product' is", "Deterministic"),
+    ],
+    ids=["with k", "no warm-up", "tuned"],
+)
+def test_only_variables_frozen_by_constraints_are_called_stuck(caplog, k, tune, stuck, advice):
     def require(name, condition):
         pm.Potential(name, pt.switch(condition, 0, -np.inf))
 
@@ -61,6 +69,13 @@ def test_only_variables_frozen_by_constraints_are_called_stuck(caplog, k):
         partly = pm.Bernoulli("partly", 0.5, shape=60)
         require("twins", pt.eq(partly[40], partly[41]))
         require("known", pt.eq(partly[:40], 1))
+        pm.Normal("pips", pm.DiscreteUniform("dice", 1, 6, shape=3).sum(), 0.1, observed=12)
+        rows = pm.Multinomial("rows", 9, np.ones((2, 3)) / 3)
+        require("column", pt.eq(rows[:, 0].sum(), 6))
+        corner = pm.Poisson("corner", 3, shape=(3, 2))[:2]
+        require("margins", pt.eq(corner.sum(0), 6) & pt.eq(corner.sum(1), 6))
+        product = pm.Poisson("product", 4, shape=3, initval=[2, 9, 4])
+        require("area", pt.eq(product[0] * product[1] ** 2, 162))
 
         pm.Bernoulli("certain", 1 - 1e-12, shape=3)
         pm.Normal("sharp", pm.Poisson("measured", 5), 0.01, observed=5)
@@ -68,10 +83,19 @@ def test_only_variables_frozen_by_constraints_are_called_stuck(caplog, k):
         pm.Multinomial("empty", 0, [0.5, 0.5])
         occupied = pm.Bernoulli("occupied", 0.5, shape=4)
         pm.Binomial("detected", 3, 0.4 * occupied, observed=[0, 2, 1, 0])
-        sample(WalkerDiscrete(k=k), draws=100, tune=100)
+        sample(WalkerDiscrete(k=k), draws=100, tune=tune)
     messages = logged(caplog, "stuck")
     assert len(messages) == 2, "one for each chain"
-    assert all(message.startswith("'tied', 'partly' ") for message in messages)
+    assert all(message.startswith(stuck) and advice in message for message in messages)
+
+
+def test_a_total_in_another_step_than_its_parts_is_named(caplog):
+    with pm.Model():
+        n = pm.Poisson("n", 10)
+        x = pm.Multinomial("x", n, [0.7, 0.3])
+        sample([WalkerDiscrete([n]), WalkerDiscrete([x])], draws=100, tune=100, chains=1)
+    (message,) = logged(caplog, "stuck")
+    assert message.startswith("'n' is") and "involves 'x', give them all to one step" in message
 
 
 @pytest.mark.parametrize("start", [2, 0], ids=["possible start", "impossible start"])

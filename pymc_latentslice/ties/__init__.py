@@ -1,0 +1,1 @@
+"""Finding the integers that can only move together, and how."""

@@ -1,0 +1,125 @@
+"""Ties that may be worth a trial, from the graph and from a few draws."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.kernels.ties import LINE, RELOCATE, SHIFT, SWAP, TRADE
+from pymc_latentslice.structure.forms import Forms, linear_forms
+from pymc_latentslice.ties.lattice import combinations, easy_directions, groups_of, null_directions
+from pymc_latentslice.ties.pool import Pool, bounds, site_of, swept_elements
+
+TIGHT = 0.15  # a variance below which a form counts as fixed
+# Change points are few, and have at least this many values each.
+MAX_CHANGE_POINTS, ROOM = 32, 6
+
+_forms: WeakKeyDictionary[Conditional, Forms] = WeakKeyDictionary()  # new data make a new chain
+
+
+def forms_of(chain: Conditional) -> Forms:
+    if chain not in _forms:
+        _forms[chain] = linear_forms(chain.density.graph, chain.density.terms)
+    return _forms[chain]
+
+
+def shared_entries(chain: Conditional) -> sparse.csr_array:
+    """The (entry, element) matrix of the entries that read a swept element and another."""
+    factors = chain.density.factors
+    reads = [p.reads for p in factors.pieces + factors.provisos if p.reads is not None]
+    reads = sparse.vstack([*reads, sparse.csr_array(factors.alone[None])], "csr", bool)
+    reads = reads[np.flatnonzero(reads @ factors.sites.length > 1)][:, site_of(factors.sites)]
+    return reads[np.flatnonzero(reads @ swept_elements(chain))]
+
+
+def lines(chain: Conditional, draws: np.ndarray) -> Pool:
+    """Directions that keep the forms which the `draws` keep, or that spare the stiff ones."""
+    (forms, equated), rng = forms_of(chain), chain.rng
+    variances = (forms @ draws.T).var(1)
+    tight = variances < TIGHT
+    pool = Pool.of(LINE, forms[:0])
+    # Where nothing has moved yet every form looks fixed, so the equations alone are tried too.
+    for kept in (tight & equated, tight) if (tight & ~equated).any() else (tight,):
+        if kept.any():
+            found = _beyond_sweeps(chain, null_directions(forms[np.flatnonzero(kept)], rng))
+            if found.shape[0]:
+                pool += _families(_beyond_sweeps(chain, found, combinations(found, rng)))
+    if not tight.all():
+        weights = 1 / (variances + TIGHT), 1 / (draws.var(0) + 1)
+        pool += _families(_beyond_sweeps(chain, easy_directions(forms, *weights, rng)))
+    return pool
+
+
+def _beyond_sweeps(chain: Conditional, *directions: sparse.csr_array) -> sparse.csr_array:
+    """Those that move a swept element, and are not a trade within a row, which sweeps make."""
+    rows, site = sparse.vstack(directions, "csr"), site_of(chain.density.factors.sites)
+    ends = site[rows.indices[rows.indptr[:-1]]], site[rows.indices[rows.indptr[1:] - 1]]
+    usual = (np.diff(rows.indptr) <= 2) & (ends[0] == ends[1])
+    return rows[np.flatnonzero(~usual & (abs(rows) @ swept_elements(chain) > 0))]
+
+
+def _families(directions: sparse.csr_array) -> Pool:
+    families = groups_of(directions)[directions.indices[directions.indptr[:-1]]]
+    return Pool.of(LINE, directions, families).distinct()
+
+
+def pairs(chain: Conditional, shared: sparse.csr_array, still: np.ndarray) -> Pool:
+    """Swaps, trades and shifts among elements that stand still. They need no linear form."""
+    least, most = bounds(chain)
+    sites = chain.density.factors.sites
+    still = still & (most > least) & np.repeat(sites.length == 1, sites.length)
+    entries = sparse.csr_array(shared * still)
+    entries.eliminate_zeros()
+    entries = entries[np.flatnonzero(np.diff(entries.indptr) > 1)]
+    labels, tied = groups_of(entries), np.isin(np.arange(still.size), entries.indices)
+    lengths = [span.stop - span.start for span in chain.spans.values()]
+    by_variable = labels * len(lengths) + np.repeat(np.arange(len(lengths)), lengths)
+    groups = Pool.of(
+        SWAP, sparse.vstack([_members(labels, tied), _members(by_variable, tied)], "csr")
+    )
+    # Each entry's own elements too, as for the rows of a square, unless they would swamp a sweep.
+    own = Pool.of(SWAP, entries).distinct()
+    groups = (groups + own if own.lengths.sum() <= 3 * tied.sum() else groups).distinct()
+    rows = sparse.csr_array(
+        (groups.ties.steps, groups.ties.elements, groups.ties.starts), (len(groups), still.size)
+    )
+    ordered = rows @ _per_element(chain, "unordered") == 0
+    counts = ordered & (rows @ (most - least > 1) > 0)  # between zeros and ones a trade is a swap
+    return groups + Pool.of(TRADE, rows)[counts] + Pool.of(SHIFT, rows)[ordered]
+
+
+def change_points(chain: Conditional, shared: sparse.csr_array) -> Pool:
+    """Groups of a few places on a long scale."""
+    least, most = bounds(chain)
+    places = (
+        _per_element(chain, "labels") & ~_per_element(chain, "unordered") & (most - least > ROOM)
+    )
+    entries = sparse.csr_array(shared * places)
+    entries.eliminate_zeros()
+    rows = _members(groups_of(entries), places)
+    pool = Pool.of(RELOCATE, rows)
+    if not len(pool):
+        return pool
+    # One may be bounded only by the next, so the range spans the bounds that are known.
+    known = np.where(np.abs([least, most]) < 2**31 - 1, [least, most], np.nan)[
+        :, pool.ties.elements
+    ]
+    firsts = pool.ties.starts[:-1]
+    low, high = np.fmin.reduceat(known[0], firsts), np.fmax.reduceat(known[1], firsts)
+    pool.ties.steps[firsts], pool.ties.steps[firsts + 1] = low, high
+    return pool[(pool.lengths <= MAX_CHANGE_POINTS) & (high - low >= ROOM * pool.lengths)]
+
+
+def _per_element(chain: Conditional, attribute: str) -> np.ndarray:
+    flags = [getattr(chain.density.supports[name], attribute) for name in chain.spans]
+    return np.repeat(flags, [span.stop - span.start for span in chain.spans.values()])
+
+
+def _members(labels: np.ndarray, among: np.ndarray) -> sparse.csr_array:
+    """A row for each label that several of these elements have."""
+    elements = np.flatnonzero(among)
+    rows = np.unique(labels[elements], return_inverse=True)[1]
+    shape = rows.max(initial=0) + 1, len(labels)
+    members = sparse.csr_array((np.ones(len(rows)), (rows, elements)), shape=shape)
+    return members[np.flatnonzero(np.diff(members.indptr) > 1)]

@@ -1,0 +1,144 @@
+"""A chain's ties as plain data, and their binding to its density."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.kernels.binding import Bound, bind
+from pymc_latentslice.kernels.colours import ONE_HOT, SITE, Bench, Colours
+from pymc_latentslice.kernels.ties import LEAP, LINE, PART, RELOCATE, Field, Ties, tied_sweep
+from pymc_latentslice.structure.colouring import colour_sites, one_at_a_time
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Ties of one family stand or fall together, since each alone may seldom get to move."""
+
+    ties: Ties
+    families: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        kind: int,
+        rows: sparse.csr_array,
+        families: ArrayLike | None = None,
+        scales: ArrayLike = 1.0,
+        centres: ArrayLike = 0.0,
+    ) -> Self:
+        """A tie for each row of a (tie, element) matrix. By default each is its own family."""
+        count, rows = rows.shape[0], rows.sorted_indices()
+        places = rows.indptr.astype(int), rows.indices.astype(int), rows.data.astype(float)
+        learned = np.full(count, scales, float), np.full(count, centres, float)
+        families = np.arange(count) if families is None else families
+        return cls(
+            Ties(np.full(count, kind), *places, *learned),
+            np.unique(families, return_inverse=True)[1],
+        )
+
+    def __len__(self) -> int:
+        return len(self.families)
+
+    def __add__(self, other: "Pool") -> "Pool":
+        ties = Ties(*map(np.concatenate, zip(self.ties, other.ties, strict=True)))
+        starts = np.r_[0, np.cumsum(np.r_[self.lengths, other.lengths])]
+        families = np.r_[self.families, other.families + self.families.max(initial=-1) + 1]
+        return Pool(ties._replace(starts=starts), families)
+
+    def __getitem__(self, kept: np.ndarray) -> "Pool":
+        """The ties that a mask keeps."""
+        kinds, _, elements, steps, scales, centres = self.ties
+        starts, places = np.r_[0, np.cumsum(self.lengths[kept])], kept[self.owners]
+        ties = Ties(
+            kinds[kept], starts, elements[places], steps[places], scales[kept], centres[kept]
+        )
+        return Pool(ties, self.families[kept])
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.ties.starts)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The tie of each place."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    def distinct(self) -> "Pool":
+        """The first of each set of equal ties. A direction equals its opposite."""
+        kinds, _, elements, steps, _, _ = self.ties
+        marks = np.random.default_rng(0).random(elements.max(initial=0) + 1)
+        prints = np.abs(np.bincount(self.owners, steps * marks[elements], len(self))).round(10)
+        firsts = np.unique(np.c_[kinds, prints], axis=0, return_index=True)[1]
+        return self[np.isin(np.arange(len(self)), firsts)]
+
+    def rates(self, rivals: np.ndarray) -> np.ndarray:
+        """The transitions in a sweep that move each element about once.
+
+        Lines with one label in `rivals` share that among them, and short ones get most.
+        """
+        kinds, _, elements, steps, _, _ = self.ties
+        owners, lines = self.owners, kinds == LINE
+        weights = 1 / np.bincount(owners, np.abs(steps)) ** 2
+        shared = np.unique(np.c_[rivals[owners], elements], axis=0, return_inverse=True)[1].ravel()
+        crowds = np.bincount(shared, (weights * lines)[owners])[shared]
+        shares = np.bincount(owners, weights[owners] / np.maximum(crowds, weights[owners]))
+        singly = (kinds == LEAP) | (kinds == RELOCATE)
+        return np.where(lines, shares / self.lengths, self.lengths / np.where(singly, 1, 2))
+
+    def open(self, chain: Conditional, rates: np.ndarray) -> tuple[Bench, Field]:
+        colours, places = self._colours(chain), len(self.ties.elements)
+        most_wanted = np.maximum.reduceat(rates[colours.sites.start], colours.starts[:-1])
+        records = np.zeros(places, PART), np.zeros(places), np.zeros(places, bool)
+        return Bench.of(colours, chain.x.size), Field(*bounds(chain), most_wanted, *records)
+
+    def bind(self, chain: Any, reach: float, gain: float) -> Bound:
+        bench, field = self.open(chain, 2 * self.rates(np.zeros(len(self), int)))
+        bench = bench._replace(free=chain.bench.free)
+        return bind(tied_sweep, chain.target, chain.state, bench, self.ties, field, reach, gain)
+
+    def _colours(self, chain: Conditional) -> Colours:
+        """Ties move at once on the same proof as sites do: that no entry reads two of them."""
+        sites = np.zeros(len(self), SITE).view(np.recarray)
+        sites.start, sites.kind = np.arange(len(self)), self.ties.kinds
+        if chain.colour_count == len(chain.colours.sites):
+            return one_at_a_time(sites).colours
+        factors = chain.density.factors
+        places = site_of(factors.sites)[self.ties.elements], self.owners
+        shape = len(factors.sites), len(self)
+        members = sparse.csr_array((np.ones(len(self.owners), bool), places), shape=shape)
+        reads, checks = (
+            [piece.reads @ members for piece in pieces if piece.reads is not None]
+            for pieces in (factors.pieces, factors.provisos)
+        )
+        alone = factors.alone @ members
+        return colour_sites(chain.density.graph, sites, reads, checks, alone).colours
+
+
+def bounds(chain: Conditional) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the support of each element of `x`."""
+    supports = [chain.density.supports[name] for name in chain.spans]
+    least = np.concatenate([support.least.ravel() for support in supports])
+    return least, np.concatenate([support.most.ravel() for support in supports])
+
+
+def site_of(sites: np.recarray) -> np.ndarray:
+    """For each element, its place among all the `sites`, which are in the order of `x`."""
+    return np.repeat(np.arange(len(sites)), sites.length)
+
+
+def swept_elements(chain: Conditional) -> np.ndarray:
+    """Whether the chain's sweeps visit each element. Others are drawn exactly, by summing."""
+    sites = chain.density.factors.sites
+    return np.isin(sites.start, chain.colours.sites.start)[site_of(sites)]
+
+
+def pinned_elements(chain: Conditional) -> np.ndarray:
+    """The swept elements for which no second value has proved possible."""
+    sites, free = chain.density.factors.sites, chain.bench.free
+    site = site_of(sites)
+    label_moved = (sites.kind == ONE_HOT) & (np.bincount(site, free) > 0)
+    return swept_elements(chain) & ~free & ~label_moved[site]

@@ -1,0 +1,84 @@
+"""Trying ties beside the ordinary sweep, and keeping those that do what it cannot."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.kernels.binding import bind
+from pymc_latentslice.kernels.ties import LEAP, LINE, RELOCATE, tied_sweep
+from pymc_latentslice.ties import candidates
+from pymc_latentslice.ties.atoms import leaps
+from pymc_latentslice.ties.pool import Pool, pinned_elements, swept_elements
+
+FIRST_LOOK, TRIAL_SWEEPS = 12, 24
+TRIAL_REACH, TRIAL_GAIN = 30.0, 0.3
+STILL = 0.15  # the share of sweeps in which a still element changes, at most
+# A family must make this share of its elements' squared jumps, and at least this much of them.
+TO_JOIN, TO_STAY, LEAST_TRAVEL = 0.75, 0.55, 8.0
+
+
+def find_ties(chain: Conditional, sweep: Callable[[], None], old: Pool | None) -> Pool | None:
+    """The ties worth having, old and new. This moves the chain, by valid transitions."""
+    pool = leaps(chain)
+    if old is not None:
+        pool += old[old.ties.kinds == LEAP]
+    if chain.x.size > 1 and (shared := candidates.shared_entries(chain)).shape[0]:
+        kept = pool[np.zeros(len(pool), bool)] if old is None else old[old.ties.kinds != LEAP]
+        draws, changes = _first_look(chain, sweep, kept)
+        still = swept_elements(chain) & (changes <= STILL * FIRST_LOOK)
+        new = candidates.lines(chain, draws) + candidates.pairs(chain, shared, still)
+        tried = kept + new + candidates.change_points(chain, shared)
+        if len(tried):
+            needed = np.where(np.arange(len(tried)) < len(kept), TO_STAY, TO_JOIN)
+            pool += tried[_prove(chain, sweep, tried, needed)]
+    return pool.distinct() if len(pool) else None
+
+
+def _first_look(
+    chain: Conditional, sweep: Callable[[], None], pool: Pool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws made with the ties so far, and how often the sweep alone changed each element."""
+    draws, changes = np.empty((FIRST_LOOK, chain.x.size)), np.zeros(chain.x.size)
+    tied = pool.bind(chain, TRIAL_REACH, TRIAL_GAIN) if len(pool) else lambda: None
+    for draw in draws:
+        tied()
+        before = chain.x.copy()
+        sweep()
+        draw[:] = chain.x
+        changes += draw != before
+    return draws, changes
+
+
+def _prove(
+    chain: Conditional, sweep: Callable[[], None], pool: Pool, needed: np.ndarray
+) -> np.ndarray:
+    """Whether each tie's family frees what a constraint had pinned, or far outruns the sweep."""
+    bench, field = pool.open(chain, pool.rates(pool.families))
+    settings = pool.ties, field, TRIAL_REACH, TRIAL_GAIN
+    tied = bind(tied_sweep, chain.target, chain.state, bench, *settings)
+    free, travel = chain.bench.free, np.zeros(chain.x.size)
+    was_free, free[:] = free.copy(), False
+    for _ in range(TRIAL_SWEEPS):
+        before = chain.x.copy()
+        sweep()
+        travel += (chain.x - before) ** 2
+        tied()
+    swept, pinned = swept_elements(chain), pinned_elements(chain)
+    free |= was_free | bench.free
+
+    # A member is an element within one family.
+    places = np.c_[pool.families[pool.owners], pool.ties.elements]
+    members, member = np.unique(places, axis=0, return_inverse=True)
+    (family, element), member = members.T, member.ravel()
+
+    def totals(values: np.ndarray) -> np.ndarray:
+        return np.bincount(family, values * swept[element])[pool.families]
+
+    theirs, possible = np.bincount(member, field.travel), np.bincount(member, field.possible) > 0
+    both = theirs + travel[element]
+    shares = totals(theirs / np.maximum(both, 1)) / np.maximum(totals(both > 0), 1)
+    outruns = (shares > needed) & (totals(theirs) >= LEAST_TRAVEL)
+    kinds = pool.ties.kinds
+    frees = totals(possible & pinned[element]) >= np.where(kinds == LINE, 1, 2)
+    return np.where(kinds == RELOCATE, totals(possible) > 0, outruns | frees)

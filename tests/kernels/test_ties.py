@@ -1,0 +1,78 @@
+"""Each kind of tie leaves its target invariant, alone and with others of its colour."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from pymc_latentslice.kernels import ties
+from pymc_latentslice.kernels.binding import bind
+from pymc_latentslice.kernels.colours import Bench
+from pymc_latentslice.ties.pool import Pool
+from tests.kernels.harness import is_invariant
+from tests.kernels.problems import enumerated
+
+TOGETHER, IN_TURN = [[(0, [0]), (1, [1])]], [[(0, [0])], [(1, [1])]]
+EITHER_WAY = pytest.mark.parametrize("colours", [TOGETHER, IN_TURN], ids=["together", "in turn"])
+
+
+@functools.cache
+def two_groups():
+    """Each is three values in 0..6, with an atom at zero and some that are impossible."""
+
+    def terms(x):
+        logp = np.where(x == 0, 1.0, -0.1 * (x - 4) ** 2)
+        first = logp[:3].sum() + 0.25 * x[0] - 0.1 * x[1] * x[2]
+        second = logp[3:].sum() - 0.3 * abs(x[3] - x[5] - 1) if x[3] + x[4] != 5 else -np.inf
+        return np.array([first, second])
+
+    return enumerated(terms, itertools.product(range(7), repeat=6), [])
+
+
+def tied(kind, steps, colours, **learned):
+    """The arguments of `is_invariant`, for one tie in each group."""
+    problem = two_groups()
+    pool = Pool.of(kind, sparse.csr_array(np.kron(np.eye(2), steps)), **learned)
+    if kind == ties.RELOCATE:  # a range that leaves out some values
+        pool.ties.steps[:] = [1, 6, 0, 0, 5, 0]
+    problem.colours = colours
+    chain, places = problem.chain(), len(pool.ties.elements)
+    records = np.zeros(places, ties.PART), np.zeros(places), np.zeros(places, bool)
+    field = ties.Field(np.zeros(6), np.full(6, 6.0), np.full(len(colours), 1.5), *records)
+    bench = Bench.of(chain.colours, 6)
+    sweep = bind(ties.tied_sweep, chain.target, chain.state, bench, pool.ties, field, 10.0, 0.0)
+    return problem, chain, sweep
+
+
+@EITHER_WAY
+@pytest.mark.parametrize(
+    ("kind", "steps"),
+    [
+        (ties.LINE, [1, -2, 1]),
+        (ties.TRADE, [1, 1, 1]),
+        (ties.SHIFT, [1, 1, 1]),
+        (ties.SWAP, [1, 1, 1]),
+        (ties.RELOCATE, [1, 1, 1]),
+    ],
+    ids=["line", "trade", "shift", "swap", "relocate"],
+)
+def test_moves_of_a_group(kind, steps, colours):
+    assert is_invariant(*tied(kind, steps, colours, scales=0.4), least_moved=0.1)
+
+
+@pytest.mark.parametrize(
+    "colours",
+    [
+        [[(j, [0]), (j + 3, [1])] for j in range(3)],
+        [[(j, [j // 3])] for j in range(6)],
+    ],
+    ids=["together", "in turn"],
+)
+def test_leaps_to_a_badly_placed_bulk(colours):
+    assert is_invariant(*tied(ties.LEAP, np.eye(3), colours, centres=2.3, scales=0.6))
+
+
+def test_the_harness_catches_ties_that_miss_their_term():
+    assert not is_invariant(*tied(ties.TRADE, [1, 1, 1], [[(0, [0]), (1, [])]]))

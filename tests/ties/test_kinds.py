@@ -1,0 +1,305 @@
+"""Each kind of tie, through pm.sample, against its exact answer and at an ESS of 400."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from scipy import special, stats
+
+from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
+from tests.support import assert_mean, assert_moments, sample
+
+ESS = 400
+EITHER_STEP = pytest.mark.parametrize("step", [WalkerDiscrete, CollapsedSlice])
+
+
+def require(condition, name="constraint"):
+    pm.Potential(name, pt.switch(pt.all(condition), 0.0, -np.inf))
+
+
+def moments(states, logp):
+    weights = special.softmax(logp)
+    mean = np.tensordot(weights, states, 1)
+    return mean, np.sqrt(np.tensordot(weights, (states - mean) ** 2, 1))
+
+
+def multinomial(total, weights):
+    p = np.asarray(weights) / np.sum(weights, -1, keepdims=True)
+    return total * p, np.sqrt(total * p * (1 - p))
+
+
+def hypergeometric(table):
+    rows, columns, n = table.sum(1)[:, None], table.sum(0), table.sum()
+    mean = rows * columns / n
+    return mean, np.sqrt(mean * (n - rows) * (n - columns) / (n * (n - 1)))
+
+
+def observed_total():
+    require(pt.eq(pm.Poisson("x", [2.0, 5.0, 13.0]).sum(), 30))
+    return multinomial(30, [2, 5, 13])
+
+
+def huge_total():
+    rates = 1e6 * np.array([1.0, 2.0, 3.0, 4.0])
+    pm.DiracDelta("total", pm.Poisson("x", rates, initval=[10**7, 0, 0, 0]).sum(), observed=10**7)
+    return multinomial(10**7, rates)
+
+
+def narrow_likelihood():
+    pm.Normal("total", pm.DiscreteUniform("x", 1, 6, shape=3).sum(), 0.1, observed=12)
+    states = np.array(list(itertools.product(range(1, 7), repeat=3)))
+    return moments(states, stats.norm.logpdf(12, states.sum(1), 0.1))
+
+
+def separate_totals():
+    rates, totals = np.random.default_rng(0).uniform(2, 6, (40, 3)), np.arange(20, 60)
+    x = pm.Poisson("x", rates, initval=np.outer(totals, [1, 0, 0]))
+    require(pt.eq(x.sum(1), totals))
+    return multinomial(totals[:, None], rates)
+
+
+def latent_total():
+    pm.Binomial("seen", pm.Multinomial("x", pm.Poisson("n", 10), [0.7, 0.3])[0], 0.5, observed=5)
+    return np.array([8.5, 3.0]), np.sqrt([3.5, 3.0])
+
+
+def determined_total():
+    total = pm.DiracDelta("total", pm.Poisson("x", [300.0, 100.0]).sum())
+    pm.Potential("tilt", np.log(0.5) * total)
+    return np.array([150.0, 50.0]), np.sqrt([150.0, 50.0])
+
+
+def weighted_total():
+    coins = np.array([3, 7, 11, 25])
+    require(pt.eq(pm.Poisson("x", 4, shape=4, initval=[4, 4, 4, 4]) @ coins, 184))
+    states = np.indices((30, 27, 17, 8)).reshape(4, -1).T
+    states = states[states @ coins == 184]
+    return moments(states, stats.poisson.logpmf(states, 4).sum(1))
+
+
+def fixed_number_of_ones():
+    p = np.linspace(0.25, 0.75, 12)
+    require(pt.eq(pm.Bernoulli("x", p, initval=np.arange(12) < 4).sum(), 4))
+    states = np.array([s for s in itertools.product([0, 1], repeat=12) if sum(s) == 4])
+    return moments(states, states @ special.logit(p))
+
+
+def matching():
+    a, b = np.array([0.0, 0.6, 1.1, 2.0, 2.4]), np.array([1.0, 2.3, 0.2, 0.5, 1.9])
+    x = pm.DiscreteUniform("x", 0, 4, shape=5, initval=np.arange(5))
+    require(pt.eq(pt.sort(x), np.arange(5)))
+    pm.Normal("b", pt.as_tensor(a)[x], 0.7, observed=b)
+    orders = np.array(list(itertools.permutations(range(5))))
+    return moments(orders, -((a[orders] - b) ** 2).sum(1) / 0.98)
+
+
+def groups_of_fixed_sizes():
+    p, start = np.random.default_rng(1).dirichlet([6, 6, 6], 7), np.arange(7) % 3
+    x = pm.Categorical("x", p, initval=start)
+    require(pt.eq(pt.eq(x[:, None], np.arange(3)).sum(0), [3, 2, 2]))
+    states = np.array(sorted(set(itertools.permutations(start))))
+    return moments(states, np.log(p[np.arange(7), states]).sum(1))
+
+
+def both_margins():
+    start = np.array([[8, 2, 0, 0], [0, 7, 5, 0], [0, 0, 8, 3], [0, 0, 0, 9]])
+    x = pm.Poisson("x", 3, shape=start.shape, initval=start)
+    require(pt.eq(x.sum(0), start.sum(0)) & pt.eq(x.sum(1), start.sum(1)))
+    return hypergeometric(start)
+
+
+def multinomial_rows():
+    start = np.array([[100, 0, 0], [20, 90, 30], [0, 0, 60]])
+    x = pm.Multinomial("x", start.sum(1), np.ones((3, 3)) / 3, initval=start)
+    pm.DiracDelta("columns", x.sum(0), observed=start.sum(0))
+    return hypergeometric(start)
+
+
+def one_column_of_multinomial_rows():
+    start = np.array([[10, 0, 0], [2, 9, 3], [0, 0, 6]])
+    x = pm.Multinomial("x", start.sum(1), np.ones((3, 3)) / 3, initval=start)
+    require(pt.eq(x[:, 0].sum(), 12))
+    mean, sd = hypergeometric(np.c_[start[:, 0], start[:, 1:].sum(1)])
+    other = np.sqrt(sd[:, 1] ** 2 + mean[:, 1]) / 2
+    return np.outer(start.sum(1), [0.4, 0.3, 0.3]), np.c_[sd[:, 0], other, other]
+
+
+def one_hot_rows():
+    p = np.random.default_rng(2).dirichlet([8] * 4, 4)
+    require(pt.eq(pm.Multinomial("x", 1, p, initval=np.eye(4, dtype=int)).sum(0), 1))
+    states = np.array(list(itertools.permutations(np.eye(4))))
+    return moments(states, (states * np.log(p)).sum((1, 2)))
+
+
+def total_in_a_black_box():
+    @wrap_py(itypes=[pt.lvector], otypes=[pt.dscalar])
+    def rule(x):
+        return np.array(0.0 if x.sum() == 30 else -np.inf)
+
+    pm.Potential("rule", rule(pm.Poisson("x", [2.0, 5.0, 13.0], initval=[10, 10, 10])))
+    return multinomial(30, [2, 5, 13])
+
+
+KINDS = [
+    observed_total,
+    huge_total,
+    narrow_likelihood,
+    separate_totals,
+    latent_total,
+    determined_total,
+    weighted_total,
+    fixed_number_of_ones,
+    matching,
+    groups_of_fixed_sizes,
+    both_margins,
+    multinomial_rows,
+    one_column_of_multinomial_rows,
+    one_hot_rows,
+    total_in_a_black_box,
+]
+
+
+@EITHER_STEP
+@pytest.mark.parametrize("build", KINDS)
+def test_tied_integers_have_their_exact_moments(build, step, caplog):
+    with pm.Model():
+        mean, sd = build()
+        draws = sample(step()).posterior["x"].values
+    assert_mean(draws, mean, ESS)
+    if draws.max() > 1:  # otherwise the mean says all
+        assert_moments(draws, mean, sd, ESS / 2)
+    assert "stuck" not in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_linear_constraints(seed):
+    rng = np.random.default_rng(seed)
+    matrix, start = rng.integers(-2, 3, (2 + seed % 2, 7)), rng.integers(2, 4, 7)
+    p, coupling = rng.uniform(0.35, 0.65, 7), rng.normal(0, 0.1, 6)
+    with pm.Model():
+        x = pm.Binomial("x", 5, p, initval=start)
+        require(pt.eq(matrix @ x, matrix @ start))
+        pm.Potential("coupling", coupling * x[1:] * x[:-1])
+        draws = sample((WalkerDiscrete, CollapsedSlice)[seed // 3]()).posterior["x"].values
+    states = np.indices((6,) * 7).reshape(7, -1).T
+    states = states[(states @ matrix.T == matrix @ start).all(1)]
+    logp = stats.binom.logpmf(states, 5, p).sum(1) + states[:, 1:] * states[:, :-1] @ coupling
+    assert_mean(draws, moments(states, logp)[0], ESS)
+
+
+BESIDE_REALS = pytest.mark.parametrize(
+    "steps",
+    [lambda: [WalkerDiscrete(), LatentSlice()], CollapsedSlice],
+    ids=["two steps", "collapsed"],
+)
+
+
+@BESIDE_REALS
+def test_parts_of_observed_totals_beside_their_rate(steps):
+    totals = np.array([900, 1040, 990, 1100])
+    with pm.Model():
+        rate = pm.Gamma("rate", 50, 0.5)
+        start = np.outer(totals, [1, 0, 0])
+        x = pm.Poisson("x", rate * np.array([2, 3, 5]), shape=(4, 3), initval=start)
+        pm.DiracDelta("totals", x.sum(1), observed=totals)
+        posterior = sample(steps()).posterior
+    assert_moments(posterior["x"], *multinomial(totals[:, None], [2, 3, 5]), ESS)
+    assert_mean(posterior["rate"], (50 + totals.sum()) / 40.5, ESS)
+
+
+@BESIDE_REALS
+@pytest.mark.filterwarnings("ignore:Data in")
+def test_imputed_counts_cross_between_zero_and_a_bulk_that_moves(steps):
+    seen = np.array([0, 0, 2010, 1970, 0, 2050, 1990, 0, 2000, 1960])
+    y = np.ma.array(np.r_[seen, 0, 0, 0], mask=np.arange(13) >= 10)
+    with pm.Model():
+        pm.ZeroInflatedPoisson("y", pm.Beta("psi", 1, 1), pm.Gamma("mu", 20, 0.01), observed=y)
+        draws = sample(steps()).posterior["y_unobserved"].values
+    assert_mean(draws == 0, 5 / 12, ESS)
+    assert_mean(draws, 7 / 12 * (20 + seen.sum()) / 6.01, ESS)
+
+
+@EITHER_STEP
+def test_counts_cross_between_zero_and_a_bulk_at_any_distance(step):
+    mu = np.array([8, 30, 500, 2e4, 1e7])
+    with pm.Model():
+        pm.ZeroInflatedPoisson("inflated", 0.6, mu, initval=np.zeros(5, int))
+        pm.HurdleNegativeBinomial("hurdle", 0.6, mu, alpha=20)
+        posterior = sample(step()).posterior
+    for name in ("inflated", "hurdle"):
+        assert_mean(posterior[name] == 0, 0.4, ESS)
+        assert_mean(posterior[name], 0.6 * mu, ESS)
+
+
+def _changes():
+    """Counts with three changes, the marginal likelihood of each segment, and the exact answer."""
+    t = np.arange(300)
+    y = np.random.default_rng(0).poisson(np.select([t < 25, t < 50, t < 80], [3, 9, 2], 6))
+    total, ends = np.r_[0, np.cumsum(y)], np.arange(301)
+    count, length = total - total[:, None], ends - ends[:, None]
+    with np.errstate(all="ignore"):
+        segment = special.gammaln(1 + count) - (1 + count) * np.log(0.2 + length)
+    segment[length <= 0] = -np.inf
+    reach = segment[0]
+    for _ in range(2):
+        reach = special.logsumexp(reach[:, None] + segment, axis=0)
+    return y, segment, special.softmax(reach + segment[:, -1]) @ ends
+
+
+def _ordered_points():
+    c = pm.DiscreteUniform("c", 1, 299, shape=3, initval=np.array([50, 80, 225]))
+    require(c[1:] > c[:-1])
+    return c
+
+
+@BESIDE_REALS
+def test_change_points_leave_a_mode_of_no_mass(steps):
+    y, _, last = _changes()
+    with pm.Model():
+        c, rate = _ordered_points(), pm.Exponential("rate", 0.2, initval=[6, 2, 6, 6], shape=4)
+        pm.Poisson("y", rate[pt.ge(np.arange(300)[:, None], c).sum(1)], observed=y)
+        draws = sample(steps(), chains=6, draws=400).posterior["c"].values
+    assert draws.max() <= 100
+    assert_mean(draws[..., 2], last, ESS)
+
+
+def test_change_points_relocate_when_the_segments_are_integrated_out():
+    _, segment, last = _changes()
+    with pm.Model():
+        edges = pt.concatenate([[0], _ordered_points(), [300]])
+        pm.Potential("y", pt.as_tensor(segment)[edges[:-1], edges[1:]])
+        draws = sample(WalkerDiscrete()).posterior["c"].values
+    assert_mean(draws[..., 2], last, ESS)
+
+
+def evaluations(step):
+    return float(sample(step, draws=200).sample_stats["walker_discrete_evaluations"].mean())
+
+
+def test_separate_groups_move_at_once_and_large_counts_cost_their_logarithm():
+    def cost(groups, rate):
+        with pm.Model():
+            x = pm.Poisson("x", rate, shape=(groups, 3))
+            require(pt.eq(x.sum(1), 3 * rate))
+            return evaluations(WalkerDiscrete(transitions=1))
+
+    few = cost(4, 10)
+    assert cost(200, 10) < 4 * few
+    assert cost(4, 10**7) < 3 * few
+
+
+def test_models_without_ties_get_none():
+    rng = np.random.default_rng(0)
+    with pm.Model():
+        spins = pm.Bernoulli("spins", 0.5, shape=40)
+        pm.Potential("ising", 0.7 * pt.eq(spins[1:], spins[:-1]))
+        pm.Normal("seen", spins, 0.4, observed=rng.integers(2, size=40))
+        counts = pm.Poisson("counts", 20, shape=5)
+        pm.Normal("total", counts.sum(), 15, observed=90)
+        pm.Binomial("caught", pm.Poisson("n", 3, shape=10), 0.4, observed=rng.integers(3, size=10))
+        pm.Multinomial("rows", 30, np.ones((2, 4)) / 4)
+        sample(step := WalkerDiscrete(), chains=1, draws=1)
+    assert step._run.tuner.plan.ties is None
