@@ -303,3 +303,18 @@ def test_models_without_ties_get_none():
         pm.Multinomial("rows", 30, np.ones((2, 4)) / 4)
         sample(step := WalkerDiscrete(), chains=1, draws=1)
     assert step._run.tuner.plan.ties is None
+
+
+@EITHER_STEP
+def test_a_step_with_ties_resumes_from_its_state(step):
+    with pm.Model() as model:
+        both_margins()
+        first, second, point = step(rng=1), step(rng=2), model.initial_point()
+    for _ in range(30):
+        point, _ = first.step(point)
+    second.sampling_state = first.sampling_state
+    assert second._run == first._run
+    ends = [point, point]
+    for _ in range(60):
+        ends = [s.step(end)[0] for s, end in zip((first, second), ends, strict=True)]
+    assert (ends[0]["x"] == ends[1]["x"]).all() and (ends[0]["x"] != point["x"]).any()
