@@ -3,12 +3,12 @@
 import numpy as np
 
 from pymc_latentslice.diagnosis.describe import Description, Row, rows_of, sweep_name, table
-from pymc_latentslice.summing.joint import Joint
+from pymc_latentslice.summing.joint import Division, Joint
 
 _SHAPES = {0: "one by one", 1: "along a chain or tree"}
 
 
-def describe_sums(title: str, joint: Joint) -> Description:
+def describe_sums(title: str, joint: Joint, found: Division) -> Description:
     rows: dict[str, Row] = {}
     if (reals := joint.uncored.reals) is not None:
         moves = "tuned mixture" if reals.gradient is None else "tuned mixture, with gradient"
@@ -17,12 +17,13 @@ def describe_sums(title: str, joint: Joint) -> Description:
         starts = integers.factors.sites.start
         for name, row in rows_of(integers, sweep_name).items():
             span = integers.layout.slots[joint.graph.unknowns[name]].span
-            rows[name] = _with_sums(row, joint, (starts >= span.start) & (starts < span.stop))
+            rows[name] = _with_sums(
+                row, joint, found, (starts >= span.start) & (starts < span.stop)
+            )
     return table(title, [rows[v.name] for v in joint.graph.moved if v.name in rows])
 
 
-def _with_sums(row: Row, joint: Joint, mine: np.ndarray) -> Row:
-    found = joint.expected
+def _with_sums(row: Row, joint: Joint, found: Division, mine: np.ndarray) -> Row:
     summed = mine & found.summed
     reasons = "; ".join(sorted(set(found.reasons[mine & ~summed])))
     row = row._replace(fallback=f"not summed: {reasons}" if reasons else "-")

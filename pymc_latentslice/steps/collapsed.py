@@ -100,4 +100,8 @@ class CollapsedSlice(Step):
         return " ".join(filter(None, (found, stuck)))
 
     def _describe(self) -> Description:
-        return describe_sums(type(self).__name__, self._density)
+        joint, chain = self._density, self._run.chain
+        found = joint.expected
+        if isinstance(chain, JointChain) and chain.density is joint and chain.cores is not None:
+            found = chain.division
+        return describe_sums(type(self).__name__, joint, found)

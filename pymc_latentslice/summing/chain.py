@@ -68,6 +68,7 @@ class JointChain:
 
     def _divide(self, division: Division) -> None:
         point = self.store(self._point) if self._point else None
+        self.division = division
         self.unsummed = ~(division.summed | (self.density.cored & (self.cores is None)))
         self.sweeps = bool((self.unsummed | self.density.cored).any())
         self.reals = None if division.reals is None else self._open_reals(division.reals)

@@ -45,6 +45,7 @@ class Joint:
         self.integers = self._conditional(graph.moving([v for v in graph.moved if v not in reals]))
         self._summation: Summation | None = None
         self.cored, self.cored_elements = np.zeros(0, bool), np.zeros(0, int)
+        self.expected = Division(None, self.cored, self.cored_elements, np.zeros(0, object))
         self.switched = np.zeros(0, bool)  # which cored sites share an entry with a summed label
         if self.integers is not None:
             self._plan(self.integers)
@@ -58,7 +59,7 @@ class Joint:
     def divide(self, cores: Cores | None) -> Division:
         """Without cores, the sites that need them are not summed."""
         if self.integers is None:
-            return Division(self._plain, np.zeros(0, bool), np.zeros(0, int), np.zeros(0, object))
+            return self.expected._replace(reals=self._plain)
         sites, reasons = self.integers.factors.sites, self.expected.reasons.copy()
         summed, neighbours = np.zeros(len(sites), bool), np.zeros(len(sites), int)
         candidates = self.expected.summed & ~(self.cored & (cores is None))

@@ -184,6 +184,14 @@ def test_a_label_that_puts_its_count_far_away():
     assert_mean(draws.n[..., :4], occupied * rate * (1 - chance))
 
 
+def test_a_count_too_spread_out_for_a_core_is_swept_and_says_so():
+    with pm.Model():
+        pm.Poisson("n", 1e7)
+        step = CollapsedSlice()
+        assert_moments(sample(step, 1000, 100).posterior.n, 1e7, 1e7**0.5)
+    assert "not summed: a table would have over" in step.describe()
+
+
 def test_without_warm_up():
     with counts_model():
         assert_counts(sample(CollapsedSlice(), 4000, 0).posterior.isel(draw=slice(100, None)))
