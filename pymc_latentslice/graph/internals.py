@@ -14,6 +14,7 @@ from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.rewriting import special
 from pytensor.tensor.sort import ArgSortOp, SortOp
 
 
@@ -75,6 +76,9 @@ def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy with the rewrites by which PyTensor keeps a graph from overflowing."""
     phases = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
     between = [(in2out(_broadcast_first), 1.4)]  # after canonicalize, and before stabilize
+    # A softmax that is spelled out, as in the simplex transform, is lost once it is broadcast.
+    if softmax := getattr(special, "local_softmax_stabilize", None):
+        between.append((in2out(softmax), 0.5))
     with config.change_flags(cxx=""):  # or PyTensor 2 runs the C compiler to fold constants
         copy = clone_replace(list(outputs))
         return list(rewrite_graph(copy, include=phases, clone=False, extra_rewrites=between))
@@ -85,9 +89,12 @@ def _broadcast_first(fgraph: Any, node: Apply) -> list[Variable] | None:
     """exp(x)[None] as exp(x[None]), so that a log of it can cancel.
 
     PyTensor does so only if nothing else reads exp(x), and a parameter check usually does.
+    Only for a single number: the exp of a vector may be part of a softmax, which must stay whole.
     """
     source = node.inputs[0].owner
-    if source and isinstance(core_op(source.op), ps.Exp | ps.Sigmoid | ps.Softplus):
+    if not source or not all(node.inputs[0].type.broadcastable):
+        return None
+    if isinstance(core_op(source.op), ps.Exp | ps.Sigmoid | ps.Softplus):
         return [source.op(node.op(*source.inputs))]
     return None
 

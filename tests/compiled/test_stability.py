@@ -11,8 +11,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_latentslice import LatentSlice
+from pymc_latentslice import LatentSlice, WalkerDiscrete
 from tests.nets.adapter import Inside
+from tests.nets.arrangements import IN_PYTHON
 from tests.support import UNCOMPILED, assert_mean, assert_moments, sample
 
 BACKENDS = pytest.mark.parametrize("options", [None, UNCOMPILED], ids=["tape", "pytensor"])
@@ -49,6 +50,17 @@ def test_rewrites_that_need_shapes_log_no_failure(caplog):
     assert "Rewrite failure" not in caplog.text
 
 
+def test_weights_that_underflow_where_their_logarithms_do_not():
+    with pm.Model() as model:
+        pm.Multinomial("rows", 1, pm.Dirichlet("w", np.ones(3)), shape=(2, 3))
+        inside, logp = Inside(WalkerDiscrete()), model.compile_logp(mode=IN_PYTHON)
+    weights = {"w_simplex__": np.array([-750.0, -740.0])}
+    one, other = (weights | {"rows": np.eye(3, dtype=int)[[k, 2]]} for k in (0, 1))
+    if not np.isfinite(logp(one)):
+        pytest.skip("this version's own density underflows here")
+    assert inside.total(one) - inside.total(other) == pytest.approx(-10)
+
+
 def test_a_scale_that_overflows_where_its_logarithm_does_not():
     with pm.Model():
         pm.HalfCauchy("x", pm.HalfFlat("scale"), observed=[1.0, 2.0])
@@ -81,7 +93,7 @@ def test_integers_that_a_float_would_round():
 
 SCRIPT = """
 import numpy as np, pymc as pm
-from pymc_latentslice import LatentSlice
+from pymc_latentslice import LatentSlice, WalkerDiscrete
 with pm.Model() as model:
     w, mu = pm.Dirichlet("w", np.ones(3)), pm.Normal("mu", [-4, 0, 8], 2)
     z = np.arange(30) % 3
