@@ -24,7 +24,7 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
 from pymc_latentslice.kernels.compilers import Hasty
-from pymc_latentslice.kernels.compiling import cached
+from pymc_latentslice.kernels.compiling import announcing, cached
 
 
 class Stored:
@@ -66,7 +66,8 @@ def bind(kernel: Any, *arguments: Any) -> Bound:
         if not hasattr(kernel, "compiled"):
             raise TypeError(f"{kernel.__name__} must be marked as a kernel to be bound.")
         signature = tuple(map(numba.typeof, values))
-        kernel.compiled.compile(signature)
+        with announcing(f"the kernel {kernel.__name__}"):
+            kernel.compiled.compile(signature)
         compiled = kernel.compiled.overloads[signature]
         if compiled.signature.return_type != types.none:
             raise TypeError(f"The kernel {kernel.__name__} must not return a value.")
