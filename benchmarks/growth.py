@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,7 @@ from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
 from pymc_latentslice.kernels.routine import evaluate
 
 SWEEPS = 200
+LONGEST_SET_UP = 60  # CPU seconds
 
 
 def _in_new_process(*arguments: Any, environment: dict[str, str] | None = None) -> Any:
@@ -52,7 +54,7 @@ def field_set_up() -> Iterator[dict[str, Any]]:
         seconds = []
         for sampler in ("PyMC default", "Walker + LatentSlice", "CollapsedSlice"):
             arguments = "set-up", name, sampler, field_models.FOLDER[0]
-            if sampler != "PyMC default":
+            if sampler != "PyMC default" and name == "closed":  # which caches our kernels
                 _in_new_process(*arguments)
             with tempfile.TemporaryDirectory() as cache:
                 empty = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
@@ -60,9 +62,9 @@ def field_set_up() -> Iterator[dict[str, Any]]:
         bare, two, collapsed = seconds
         yield {
             "model": name,
-            "PyMC's own steps (s)": bare,
+            "PyMC's own steps (s)": bare if bare < np.inf else f"over {LONGEST_SET_UP}",
             "the two steps (s)": two,
-            "÷ PyMC's": two / bare,
+            "÷ PyMC's": two / bare if bare < np.inf else f"under {two / LONGEST_SET_UP:.2f}",
             "CollapsedSlice (s)": collapsed,
             "÷ the two steps": collapsed / two,
         }
@@ -90,9 +92,17 @@ def _time_set_up(name: str, sampler: str, folder: str = "") -> float:
     field_models.FOLDER[0] = Path(folder)
     with _model(name):
         start = _cpu_seconds()
+        threading.Thread(target=_give_up_at, args=[start + LONGEST_SET_UP], daemon=True).start()
         quiet = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
         pm.sample(3, tune=3, chains=1, step=STEPS[sampler](), random_seed=0, **quiet)
     return _cpu_seconds() - start
+
+
+def _give_up_at(cpu_seconds: float) -> None:
+    while _cpu_seconds() < cpu_seconds:
+        time.sleep(1)
+    print(json.dumps(np.inf), flush=True)
+    os._exit(0)
 
 
 def _cpu_seconds() -> float:
