@@ -153,7 +153,7 @@ def _dotted(node: Apply, facts: Facts) -> tuple[Variable, sparse.csr_array]:
         raise NoRule
     matrix = np.asarray(facts.value(fixed), float).reshape(facts.dims(fixed)[-2:])
     matrix, axis = (matrix, -2) if fixed is left else (matrix.T, -1)
-    _refuse_many(np.count_nonzero(matrix) * facts.size(operand) // max(matrix.shape[1], 1))
+    _refuse_many(int(np.count_nonzero(matrix) * facts.size(operand) // max(matrix.shape[1], 1)))
     return operand, _along(matrix, facts.dims(operand), operand.ndim + axis)
 
 
