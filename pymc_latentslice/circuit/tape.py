@@ -74,8 +74,8 @@ def _blocks(circuit: Circuit, last: Batch) -> list[_Block]:
             alike[key].insert(0, (batch.first + live[mine], operands[mine]))
     for (op, stage, _, arity, _), parts in reversed(alike.items()):
         nodes, operands = map(np.concatenate, zip(*parts, strict=True))
-        length = max(BLOCK // arity, 1) if op == ops.LOG_MASS or arity > BLOCK / 2 else BLOCK
-        length = BLOCK if op == ops.DOT else length
+        by_operands = op == ops.LOG_MASS or (arity > BLOCK / 2 and op != ops.DOT)
+        length = max(BLOCK // arity, 1) if by_operands else BLOCK
         for start in range(0, len(nodes), length):
             span = slice(start, start + length)
             blocks.append(_Block(op, stage, nodes[span], operands[span], 0))

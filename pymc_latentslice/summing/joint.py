@@ -97,15 +97,14 @@ class Joint:
         choice = choose(reads, sizes, obstacles == "")
         if choice.order.size:
             try:
-                found = Summation(
+                self._summation = Summation(
                     self._reals, self._terms, integers, obstacles, self._compile_kwargs
                 )
+                found = self._summation.obstacles
             except Unsupported:
-                obstacles[obstacles == ""] = TOO_MANY
-            else:
-                self._summation = found
-            if self._summation is None or (self._summation.obstacles != obstacles).any():
-                obstacles = self._summation.obstacles if self._summation else obstacles
+                found = np.where(obstacles == "", TOO_MANY, obstacles)
+            if (found != obstacles).any():
+                obstacles = found
                 choice = choose(reads, sizes, obstacles == "")
         self.expected = self._division(
             None, choice, np.where(obstacles == "", choice.reasons, obstacles)
