@@ -157,7 +157,10 @@ def test_ctrl_c_between_draws_keeps_them(box):
     assert sample(box.step, 300, 50, chains=1, callback=interrupt).posterior.x.shape == (1, 30)
 
 
-def test_a_signal_during_compiled_code_is_a_keyboard_interrupt(box):
+def test_a_signal_during_compiled_code_is_a_keyboard_interrupt(box, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def interrupted(x):
         if box.op.calls > 20:
             signal.raise_signal(signal.SIGINT)
@@ -231,7 +234,9 @@ if __name__ == "__main__":
 def test_spawned_workers_are_quiet_and_make_the_same_draws(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     run = subprocess.run([sys.executable, script], capture_output=True, text=True)
-    assert (run.returncode, run.stderr) == (0, "")
+    # A cold cache makes the parent say what it compiles.
+    said = [line for line in run.stderr.splitlines() if not line.startswith("Compiling ")]
+    assert (run.returncode, said) == (0, [])
 
 
 def test_beside_random_effects_that_move_as_one_colour():
