@@ -29,6 +29,7 @@ BLOCK = 512
 LONG = 24
 
 Nodes = np.ndarray
+_PER_NODE = ("low", "high", "stage", "is_input")
 
 
 class Unsupported(Exception):
@@ -60,7 +61,7 @@ class Circuit:
         self.size = self._operands = 0
         # A constant has its value in both. Otherwise they are bounds, or NaN if it may be NaN.
         self.low, self.high = np.zeros((2, 1024))
-        self.stage = np.zeros(1024, np.int8)
+        self.stage, self.is_input = np.zeros(1024, np.int8), np.zeros(1024, bool)
         self._known: dict[int, dict[bytes, int]] = defaultdict(dict)
         self.zero, self.one, self.impossible = self.constant([0, 1, -np.inf])
 
@@ -161,7 +162,8 @@ class Circuit:
         twin = copy.copy(self)
         twin.batches, twin._known = list(self.batches), copy.copy(self._known)
         twin._known.update((op, dict(known)) for op, known in self._known.items())
-        twin.low, twin.high, twin.stage = self.low.copy(), self.high.copy(), self.stage.copy()
+        for array in _PER_NODE:
+            setattr(twin, array, getattr(self, array).copy())
         return twin
 
     def copies(self, nodes: Nodes) -> Batch:
@@ -207,9 +209,10 @@ class Circuit:
         batch = Batch(op, self.size, operands, offset)
         self.size = batch.span.stop
         if self.size > len(self.stage):
-            for array in ("low", "high", "stage"):
+            for array in _PER_NODE:
                 setattr(self, array, np.resize(getattr(self, array), 3 * self.size // 2))
         self.low[batch.span], self.high[batch.span], self.stage[batch.span] = low, high, stage
+        self.is_input[batch.span] = not operands.shape[1]
         self.batches.append(batch)
 
 

@@ -62,13 +62,25 @@ def _two_to(shifted: float) -> float:
 
 
 @inlined
+def _reduced(a: float) -> tuple[float, float]:
+    """exp(a) as a number near 1, and the power of 2 by which to multiply that."""
+    k = (a * (1 / (_LOG2 + _LOG2_REST)) + _ROUNDER) - _ROUNDER
+    rest = a - k * _LOG2 - k * _LOG2_REST
+    return 1 + rest * _polynomial(_EXP_SERIES, rest), k
+
+
+@inlined
 def exp(a: float) -> float:
-    inside = -746.0 if a < -746.0 else 710.0 if a > 710.0 else a
-    k = (inside * (1 / (_LOG2 + _LOG2_REST)) + _ROUNDER) - _ROUNDER
-    rest = inside - k * _LOG2 - k * _LOG2_REST
-    near_one = 1 + rest * _polynomial(_EXP_SERIES, rest)
+    near_one, k = _reduced(-746.0 if a < -746.0 else 710.0 if a > 710.0 else a)
     half = 0.5 * k + _ROUNDER  # in two steps, since 2**k itself may be out of range
     return near_one * _two_to(half) * _two_to(k - (half - _ROUNDER) + _ROUNDER)
+
+
+@inlined
+def share(gap: float) -> float:
+    """exp of a gap that is at most 0, to be added to 1. Less than exp(-50) would be lost anyway."""
+    near_one, k = _reduced(gap if gap > -50 else -50.0)
+    return near_one * _two_to(k + _ROUNDER)
 
 
 @inlined

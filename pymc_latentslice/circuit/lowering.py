@@ -22,6 +22,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from pymc_latentslice.circuit import operations as ops
 from pymc_latentslice.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
 from pymc_latentslice.circuit.scalars import as_type, cast, scalar_op
+from pymc_latentslice.circuit.sharing import shared_sum
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.checks import resolve_checks
 from pymc_latentslice.graph.facts import Facts, fits_a_float, rebuild
@@ -149,7 +150,9 @@ class Lowering:
     def _sum(self, rows: Nodes) -> Nodes:
         *shape, length = rows.shape
         count = math.prod(shape)
-        if length == 0 or (count == 1 and length > 2):
+        if count == 1 and length > 2:
+            return shared_sum(self.circuit, ops.SUM, rows.ravel()).reshape(shape)
+        if length == 0:
             return self.circuit.add_up(ops.SUM, rows.ravel(), 0, count).reshape(shape)
         return self.circuit.reduce(ops.SUM, rows)
 

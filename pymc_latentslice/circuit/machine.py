@@ -23,7 +23,9 @@ from pymc_latentslice.circuit.operations import elementary
 from pymc_latentslice.kernels.compiling import announcing, cached, inlined, lean
 from pymc_latentslice.kernels.routine import SIGNATURE, VERSION
 
-GATHER, FILL, MATVEC, SUM_OF_RUN = range(ops.READ_GIVEN + 1, ops.READ_GIVEN + 5)
+GATHER, FILL, MATVEC, SUM_OF_RUN, BY_NUMBER, CHOOSE = range(ops.READ_GIVEN + 1, ops.READ_GIVEN + 7)
+# What BY_NUMBER does with each operand and its one number: any of ADD, SUB and MUL, or this.
+SUB_FROM = ops.DIV
 # The header: where the instructions that depend on x begin and end, and the number of results.
 MOVING_FROM, END, RESULTS, HEADER = range(4)
 WIDTH = 6
@@ -109,34 +111,44 @@ def _log_mass(
     """Works in `m[c:]`, which has room for a number for each operand and for each result."""
     size = n * count
     tops = c + size
+    if n < 8:  # too few to run side by side, so only the exponentials do
+        for i in range(n):
+            top = -np.inf
+            for k in range(count):
+                value = _at(m, code, a + k * n + i)
+                top = value if value > top else top
+            for k in range(count):
+                m[c + k * n + i] = _at(m, code, a + k * n + i) - top
+            m[tops + i] = top
+    else:
+        for i in range(n):
+            m[tops + i] = -np.inf
+        for j in range(size):
+            m[c + j] = _at(m, code, a + j)
+        for k in range(count):
+            for i in range(n):
+                value, top = m[c + k * n + i], m[tops + i]
+                m[tops + i] = value if value > top else top
+        for k in range(count):
+            for i in range(n):
+                m[c + k * n + i] -= m[tops + i]
     for j in range(size):
-        value = _at(m, code, a + j)
-        m[c + j] = value if value == value else -np.inf
+        m[c + j] = exponentials.share(m[c + j])
+    for k in range(_ONE, count):
+        for i in range(n):
+            m[c + i] += m[c + k * n + i]
     for i in range(n):
-        m[tops + i], m[out + i] = -np.inf, 0.0
-    for k in range(count):
-        for i in range(n):
-            value, top = m[c + k * n + i], m[tops + i]
-            m[tops + i] = value if value > top else top
-    for k in range(count):
-        for i in range(n):
-            gap = m[c + k * n + i] - m[tops + i]
-            m[c + k * n + i] = gap if gap > -50 else -50.0  # any less is lost in rounding too
-    _transcendental(ops.EXP, m, size, c, c)
-    for k in range(count):
-        for i in range(n):
-            m[out + i] += m[c + k * n + i]
-    _transcendental(ops.LOG, m, n, out, out)
+        m[c + i] = exponentials.log(m[c + i])
     for i in range(n):
-        m[out + i] += m[tops + i]
+        m[out + i] = m[c + i] + m[tops + i]
 
 
 @lean
 def _transcendental(op: int, m: np.ndarray, n: Any, out: Any, a: Any) -> None:
-    """EXP, SIGMOID, SOFTPLUS, LOG or LOG1P. Only EXP and LOG may write over their operands."""
+    """EXP, SIGMOID, SOFTPLUS, LOG or LOG1P."""
     if op <= ops.SOFTPLUS:
         if op == ops.EXP:
-            for i in range(n if out != a else uint64(0)):
+            for i in range(n):
                 m[out + i] = m[a + i]
         else:
             for i in range(n):
@@ -147,7 +159,7 @@ def _transcendental(op: int, m: np.ndarray, n: Any, out: Any, a: Any) -> None:
         for i in range(n):
             m[out + i] = np.divide(1.0, 1 + m[out + i])
     elif op == ops.LOG:
-        for i in range(n if out != a else uint64(0)):
+        for i in range(n):
             m[out + i] = m[a + i]
         for i in range(n):
             m[out + i] = exponentials.log(m[out + i])
@@ -219,6 +231,15 @@ def _execute(x: np.ndarray, given: np.ndarray, code: np.ndarray, m: np.ndarray, 
             _reduce(op, m, code, n, out, a, b)
         elif op == SUM_OF_RUN:  # of `b` numbers from `memory[a]` on
             m[out] = _sum_of_run(m, a, b)
+        elif op == BY_NUMBER:  # the op `c`, with `memory[b]` as its second operand throughout
+            slope = m[b] if c == ops.MUL else -1.0 if c == SUB_FROM else 1.0
+            shift = -0.0 if c == ops.MUL else -m[b] if c == ops.SUB else m[b]
+            for i in range(n):
+                m[out + i] = slope * m[a + i] + shift
+        elif op == CHOOSE:  # a SWITCH between the numbers `memory[b]` and `memory[c]`
+            chosen, otherwise = m[b], m[c]
+            for i in range(n):
+                m[out + i] = chosen if m[a + i] != 0 else otherwise
         elif op == GATHER:  # from the addresses `code[a:]`
             for i in range(n):
                 m[out + i] = _at(m, code, a + i)

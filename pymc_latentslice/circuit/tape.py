@@ -11,10 +11,19 @@ import numpy as np
 
 from pymc_latentslice.circuit import machine
 from pymc_latentslice.circuit import operations as ops
-from pymc_latentslice.circuit.circuit import BLOCK, FIXED, GIVEN, MOVING, Batch, Circuit, Nodes
+from pymc_latentslice.circuit.circuit import (
+    BLOCK,
+    FIXED,
+    GIVEN,
+    LONG,
+    MOVING,
+    Batch,
+    Circuit,
+    Nodes,
+)
 from pymc_latentslice.kernels.routine import Routine
 
-# Fewer nodes than the first run one by one. More than the second share no block with others.
+# Fewer nodes than the first run one by one. More than the second reuse the memory of others.
 FEW, MANY = 6, 128
 # Blocks at a multiple of the page size would compete for the same lines of the cache.
 STRIDE = BLOCK + 24
@@ -69,7 +78,7 @@ def _blocks(circuit: Circuit, last: Batch) -> list[_Block]:
         heights[operands] = np.maximum(heights[operands], height + 1)
         for stage in range(stages.min(), stages.max() + 1):
             mine = stages == stage
-            apart = batch.first if len(live) > MANY or batch.op == ops.DOT else -1
+            apart = batch.first if len(live) >= LONG or batch.op == ops.DOT else -1
             key = batch.op, stage, height, operands.shape[1], apart
             alike[key].insert(0, (batch.first + live[mine], operands[mine]))
     for (op, stage, _, arity, _), parts in reversed(alike.items()):
@@ -152,10 +161,22 @@ class _Writer:
         elif op == ops.COPY:
             self._emit(stage, machine.GATHER, n, out, self._table(operands))
         else:
-            columns = [
-                self._column(stage, *pair) for pair in zip(operands.T, self.scratch, strict=False)
-            ]
-            self._emit(stage, op, n, out, *columns)
+            self._write_elementary(stage, op, out, operands)
+
+    def _write_elementary(self, stage: int, op: int, out: int, operands: Nodes) -> None:
+        n, alike = len(operands), (operands == operands[0]).all(0)
+        if op in (ops.ADD, ops.SUB, ops.MUL) and alike.any():
+            flipped = int(not alike[1])
+            column = self._column(stage, operands[:, flipped], self.scratch[0])
+            (number,) = self._addresses(operands[:1, 1 - flipped])
+            op = machine.SUB_FROM if flipped and op == ops.SUB else op
+            self._emit(stage, machine.BY_NUMBER, n, out, column, number, op)
+        elif op == ops.SWITCH and alike[1:].all():
+            column = self._column(stage, operands[:, 0], self.scratch[0])
+            self._emit(stage, machine.CHOOSE, n, out, column, *self._addresses(operands[0, 1:]))
+        else:
+            pairs = zip(operands.T, self.scratch, strict=False)
+            self._emit(stage, op, n, out, *[self._column(stage, *pair) for pair in pairs])
 
     def _is_dense(self, operands: Nodes) -> bool:
         """Whether these products are a matrix that `x` does not affect, times one vector."""

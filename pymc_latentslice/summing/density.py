@@ -9,6 +9,7 @@ from pymc_latentslice.circuit import operations as ops
 from pymc_latentslice.circuit.backlog import upstream
 from pymc_latentslice.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
 from pymc_latentslice.circuit.gradient import with_gradient
+from pymc_latentslice.circuit.sharing import shared_sum, with_sharing
 from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled.density import WORTH_A_GRADIENT, Density
 from pymc_latentslice.compiled.staged import Program, Staged
@@ -49,7 +50,8 @@ class SummedDensity(Density):
         _, first, scope = np.unique(scopes, return_index=True, return_inverse=True, axis=0)
         merged = circuit.add_up(ops.TOTAL, summation.entries[is_table], scope.ravel(), len(first))
         entries = Scopes(scopes[first], options.sizes)
-        values = Cells(circuit, summation.elements, entries, sites, options).of(merged)
+        cells = Cells(circuit, summation.elements, entries, sites, options)
+        values = with_sharing(circuit, cells.of(merged))
         sides = _sides(circuit, summation.elements[sites.start[cored]], options, cored)
         factors = Scopes.of_rows(
             sparse.vstack([reads[is_table][first], one_each], "csr"), options.sizes
@@ -57,7 +59,7 @@ class SummedDensity(Density):
         found = eliminate(circuit, choice, options.sizes, factors, np.append(values, sides))
 
         parts = np.concatenate([found.masses, summation.entries[~is_table], summation.rest])
-        total = circuit.add_up(ops.TOTAL, parts)
+        total = shared_sum(circuit, ops.TOTAL, parts)
         tape = Tape(circuit, total)
         self.total = self.entries = self._after_prelude(tape)
         self._price(tape.cost + (summation.prelude_cost if self._prelude else 0))

@@ -24,6 +24,11 @@ def counts(x):
     return COUNTS[: x.type.shape[0]]
 
 
+def normals(x):
+    """With x[0] as their sd, which may be negative."""
+    return pt.switch(x[0] > 0, -0.5 * (x / x[0]) ** 2 - 0.9 - pt.log(x[0]), -np.inf)
+
+
 # Of a moved vector x, and a given vector z of integers in -3..2.
 GRAPHS = {
     "rounding": lambda x, z: [pt.floor(3 * x), pt.ceil(x), pt.trunc(x), pt.round(x), pt.sign(x)],
@@ -62,6 +67,15 @@ GRAPHS = {
         pt.linalg.cholesky(square(x), lower=False),
         pt.linalg.solve_triangular(square(x), x[:6].reshape((3, 2)), lower=False),
         pt.linalg.solve_triangular(square(x), x[:6].reshape((2, 3)), lower=True, b_ndim=1),
+    ],
+    "one number for all": lambda x, z: [x + z[0], x[1] - x, x - x[2], x[3] * x, x[0] + 0 * z],
+    "two numbers": lambda x, z: [pt.switch(z, x[0], x[1]), pt.switch(x > 0, z[0], -np.inf)],
+    "shared parts": lambda x, z: [
+        normals(x).sum(),
+        (x[0] - x**2).sum(),
+        (pt.exp(x) + x[counts(x) % 2] - z[0]).sum(),
+        pt.switch(z[0] > 0, -np.inf, x**2).sum(),
+        pt.switch(x[counts(x) % 2] > -1, x**2 - 1, -np.inf).sum(),
     ],
     "settled by data": lambda x, z: [pt.switch(counts(x), counts(x) * pt.exp(x), z) + x[0] * z],
 }
@@ -115,3 +129,17 @@ def test_rows_that_are_alike_share_their_work():
         return lowered(lambda x, z: [pt.softplus(x[0] * COUNTS[:rows]).sum()], 3, True)[0].cost
 
     assert cost(6000) < 2 * cost(600)
+
+
+def test_what_entries_share_is_added_once():
+    def cost(graph):
+        return lowered(lambda x, z: [graph(x).sum()], 3000, True)[0].cost
+
+    assert cost(normals) < 1.1 * cost(lambda x: -0.5 * (x / x[0]) ** 2)
+
+
+@pytest.mark.parametrize("gaps", [lambda x: x[1:] - x[0], lambda x: abs(x[1:]) - 2.0**50])
+def test_a_sum_of_exact_differences_stays_exact(gaps):
+    tape, _ = lowered(lambda x, z: [gaps(x).sum()], 400, True)
+    x = 2.0**50 + np.append(0, COUNTS[:399])
+    assert tape(x, np.zeros(401)) == COUNTS[:399].sum()
