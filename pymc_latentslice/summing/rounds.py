@@ -286,14 +286,15 @@ def _features(chain: JointChain) -> np.ndarray:
 
 def _progress(series: np.ndarray) -> float:
     """Minus the log of the autocorrelation per draw that would mix as the slowest feature does."""
-    centred = series - series.mean(0)
-    # A value that hardly ever changes says nothing about its speed.
-    centred = centred[
-        :, np.count_nonzero(np.diff(series, axis=0), axis=0) >= min(len(series) / 8, 12)
-    ]
+    changes = np.count_nonzero(np.diff(series, axis=0), axis=0)
+    if not changes.any():
+        return np.nan
+    # A value that hardly ever changes says little about its speed.
+    telling = changes >= min(len(series) / 8, 12, changes.max())
+    centred = series[:, telling] - series[:, telling].mean(0)
     power = np.abs(np.fft.rfft(centred, 2 * len(series), axis=0)) ** 2
     covariances = np.fft.irfft(power, axis=0)[: len(series) // 2]
     correlations = covariances[1:] / covariances[0]
     times = 1 + 2 * (correlations * np.minimum.accumulate(correlations > 0.05)).sum(0)
-    slowest = max(times.max(initial=0), 1.2) if times.size else len(series)
+    slowest = max(times.max(), 1.2)
     return float(np.log((slowest + 1) / (slowest - 1)))

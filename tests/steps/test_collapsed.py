@@ -408,3 +408,11 @@ def test_follows_new_data():
             pm.set_data({"data": y})
             draws = sample(step, 1000, 200).posterior
             assert_joint(draws.mu, draws.z.values, s, log_likelihood(s, y))
+
+
+def test_integers_that_never_change_buy_no_rounds():
+    with pm.Model():
+        x = pm.DiscreteUniform("x", 1, 200, shape=3, initval=[11, 13, 1])
+        pm.Normal("y", x[0] * x[1] ** 2 + x[2] ** 3 * 100, 0.05, observed=1959)
+        idata = sample(CollapsedSlice(), 5, 400, chains=1)
+    assert idata.sample_stats.collapsed_slice_transitions.max() <= 4
