@@ -144,9 +144,14 @@ class Step(ProtocolStep):
         result = chain.store(point)
         if infinities:
             self._refuse_infinity(chain)
-        counts = evaluations, failures, nans + wide_nans + infinities, transitions
-        stats: dict[str, Any] = dict(zip(self.stat_names, counts, strict=True))
-        stats["warning"] = None if self.tune else self._warning(chain, failures, nans, infinities)
+        names = self.stat_names
+        stats: dict[str, Any] = {
+            names[0]: evaluations,
+            names[1]: failures,
+            names[2]: nans + wide_nans + infinities,
+            names[3]: transitions,
+            "warning": None if self.tune else self._warning(chain, failures, nans, infinities),
+        }
         if run.record.failures:
             stats = FailingStats(stats, run.record.failures)
         return result, [stats]

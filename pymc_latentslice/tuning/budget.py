@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-# In the nominal nanoseconds of a density's cost: about what PyMC spends on recording a draw, and
+# In the nominal nanoseconds of a density's cost: half what PyMC spends on recording a draw, and
 # the most that a draw spends on a cheap density.
-FREE_WORK, MOST_WORK = 15e3, 1e6
+FREE_WORK, MOST_WORK = 1e4, 1e6
 SITE_WORK = 15.0  # what a sweep spends on each site of a colour, per evaluation
 # About what pm.Slice spends on one element.
 EVALUATIONS_PER_ELEMENT = 8
@@ -20,7 +20,7 @@ class Budget(NamedTuple):
     def of(cls, cost: float, size: int, colours: int, shifts: bool) -> "Budget":
         most = EVALUATIONS_PER_ELEMENT * max(colours, min(size, 64))
         cost += SITE_WORK * size / colours
-        free = 2 * FREE_WORK if shifts else FREE_WORK  # other steps take their time too
+        free = 3 * FREE_WORK if shifts else FREE_WORK  # other steps take their time too
         return cls(free / cost, max(most, MOST_WORK / cost))
 
     @property

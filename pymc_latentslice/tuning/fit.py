@@ -1,6 +1,7 @@
 """Summing up warm-up draws: as a Student-t, or as a few slow directions."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None
     The new axes are uncorrelated under both the draws and that guess. So when the guess is the
     local curvature, they also suit a conditional that is much narrower than the marginal.
     """
-    if len(draws) < 8 or not guesses or not np.ptp(draws, axis=0).all():
+    if len(draws) < 8 or not guesses or not (draws != draws[0]).any(0).all():
         return None
     whitened = [(draws - guess.location) @ guess.readout.T for guess in guesses]
     volumes = np.array([[np.linalg.slogdet(guess.axes)[1]] for guess in guesses])
@@ -39,36 +40,48 @@ def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None
     best, column = divmod(int(np.nanargmax(scores)), len(SHRINKAGES))
     guess, u = guesses[best], whitened[best]
     shrinkage = SHRINKAGES[column] / (2 - SHRINKAGES[column])  # all the draws need less than half
-    (centre,), variances, vectors = _shrunk_moments(u, np.array([shrinkage]))
+    (centre,), variances, vectors = _Moments.of(u).shrunk(np.array([shrinkage]))
     radii = ((u @ vectors - centre) ** 2 / variances).sum(1)
     radii /= np.maximum(1 - (1 - shrinkage) * radii / len(u), 1e-3)  # as if each was left out
     axes = (vectors * np.sqrt(squared_scale(radii, len(centre)) * variances)).T @ guess.axes
     return student_on(guess.location + vectors @ centre @ guess.axes, axes)
 
 
-def _shrunk_moments(u: np.ndarray, shrinkages: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each shrinkage, the centre and variances along the principal axes; then those axes.
+class _Moments(NamedTuple):
+    mean: np.ndarray
+    covariance: np.ndarray
+    quarters: np.ndarray  # the mean of each quarter of the draws, less that of all
 
-    The centre is the mean, moved toward 0 by as much as its own noise explains.
-    """
-    covariance = np.atleast_2d(np.cov(u.T))
-    typical = np.exp(np.log(np.diag(covariance)).mean())
-    values, vectors = np.linalg.eigh(covariance)
-    variances = np.outer(1 - shrinkages, np.maximum(values, 0)) + typical * shrinkages[:, None]
-    quarters = np.array([part.mean(0) for part in np.array_split(u, 4)]) @ vectors
-    mean, noise = u.mean(0) @ vectors, quarters.var(0, ddof=1) / 4
-    pull = np.fmin((noise / variances).sum(1) / (mean**2 / variances).sum(1), 1)
-    return np.outer(1 - pull, mean), variances, vectors
+    @classmethod
+    def of(cls, u: np.ndarray) -> "_Moments":
+        ends = len(u) * np.arange(5) // 4
+        sums = np.add.reduceat(u, ends[:-1])
+        mean = sums.sum(0) / len(u)
+        centred, lengths = u - mean, ends[1:] - ends[:-1]
+        return cls(mean, centred.T @ centred / (len(u) - 1), sums / lengths[:, None] - mean)
+
+    def shrunk(self, shrinkages: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each shrinkage, the centre and variances along the principal axes; then those axes.
+
+        The centre is the mean, moved toward 0 by as much as its own noise explains.
+        """
+        typical = np.exp(np.log(self.covariance.diagonal()).sum() / self.mean.size)
+        values, vectors = np.linalg.eigh(self.covariance)
+        shares = shrinkages[:, None]
+        variances = (1 - shares) * np.maximum(values, 0) + typical * shares
+        mean, noise = self.mean @ vectors, ((self.quarters @ vectors) ** 2).sum(0) / 12
+        pull = np.fmin((noise / variances).sum(1) / (mean**2 / variances).sum(1), 1)
+        return (1 - pull[:, None]) * mean, variances, vectors
 
 
 def _held_out_scores(u: np.ndarray) -> np.ndarray:
     """For each shrinkage, the normal log likelihood of each half under the other half's fit."""
-    first, second = np.array_split(u, 2)
+    first, second = _Moments.of(u[: len(u) // 2]), _Moments.of(u[len(u) // 2 :])
     scores = np.zeros(len(SHRINKAGES))
     for train, test in ((first, second), (second, first)):
-        centres, variances, vectors = _shrunk_moments(train, SHRINKAGES)
-        projected = test @ vectors
-        errors = projected.var(0) + (projected.mean(0) - centres) ** 2
+        centres, variances, vectors = train.shrunk(SHRINKAGES)
+        spread = np.maximum((test.covariance @ vectors * vectors).sum(0), 0)
+        errors = spread + (test.mean @ vectors - centres) ** 2
         scores -= (np.log(variances) + errors / variances).sum(1) / 4
     return scores
 

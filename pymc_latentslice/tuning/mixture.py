@@ -62,13 +62,14 @@ class Mixture(Plan):
         return replace(self, geometry=self.geometry._replace(approximation=approximation))
 
     def bind(self, chain: Chain) -> Bound:
-        edges = np.cumsum(self.shares * self.usable)
+        edges = np.cumsum(shares := self.shares * self.usable)
         transitions = self.transitions if edges[-1] > 0 else 0
         edges = edges / edges[-1] if transitions else edges
         bound = {
             move.name: move.bind(chain, self.geometry, self.gain)
-            for move in self.moves
-            if not move.rare or move.is_usable(self.geometry)
+            for move, share in zip(self.moves, shares, strict=True)
+            # The plan of a new step binds all that are not rare, which compiles them for workers.
+            if share > 0 or not (move.rare or (self.gain and transitions))
         }
         # Any kernel can hold the place of a move that has no share.
         moves = [bound.get(move.name) or next(iter(bound.values())) for move in self.moves]

@@ -70,7 +70,7 @@ class Move(ABC):
 
     @abstractmethod
     def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
-        """The kernel that makes one move. Unless `rare`, it is bound even when it is not usable."""
+        """The kernel for one move. Unless `rare`, it may be bound though it is not usable."""
 
 
 class MappedMove(Move):

@@ -55,11 +55,14 @@ def measure(
     progress, evaluations = np.zeros((moves, variance.size)), np.full(moves, np.nan)
     for move in np.flatnonzero((spent >= 0).any(0)):
         made = np.flatnonzero(spent[:, move] >= 0)
-        ends = np.array([notes[i].ends[move] for i in made.tolist()])
-        jumps = ((features(ends[:, 1]) - features(ends[:, 0])) ** 2).mean(0) / (2 * variance)
+        ends = features(np.concatenate([notes[i].ends[move] for i in made.tolist()]))
+        steps = ends[1::2] - ends[::2]
+        jumps = np.einsum("ij,ij->j", steps, steps) / (2 * len(made) * variance)
         jumps = np.where(np.isfinite(jumps), jumps, 1)  # no work helps what never moves
         # A few trials make some feature look slow by chance, so start from the typical one.
-        jumps += (np.median(jumps) - jumps) * PRIOR_TRIALS / (len(made) + PRIOR_TRIALS)
+        jumps += (
+            (np.sort(jumps)[jumps.size // 2] - jumps) * PRIOR_TRIALS / (len(made) + PRIOR_TRIALS)
+        )
         progress[move] = -np.log1p(-np.minimum(jumps, 0.9))
         evaluations[move] = max(spent[made, move].mean(), 1)
     return Merit(

@@ -44,6 +44,7 @@ class Warmup(Tuner):
     atlas: Atlas = field(default_factory=Atlas)
     memory: float = 1.0  # the autocorrelation time in draws that the budget leaves, at a guess
     fitted_at: int = 0
+    due: float = FIRST_WINDOW  # the draw at which the present window ends
     enough: float = np.inf  # draws for the present window, beyond which evaluations are wasted
     optimism: float = 1.0
     held_back: bool = False  # whether alternating with other steps is what slows the chain
@@ -73,7 +74,8 @@ class Warmup(Tuner):
             self._begin()
         elif not self.plan.gain:  # taken up again after `finish`, with a whole new window
             self.plan = self.plan.at_gain(GAIN)
-            self.fitted_at, self.enough = max(self.count, FIRST_WINDOW), np.inf
+            self.enough = np.inf
+            self._open_window(max(self.count, FIRST_WINDOW))
         if len(self.draws) < self.enough:
             chain.draw(self.plan)
             made = self.plan.transitions
@@ -81,7 +83,7 @@ class Warmup(Tuner):
         self.count += 1
         if self.count in LATER_LOOKS and self.atlas.climbs and self._look_around(chain):
             self._begin()
-        if self.count >= max(FIRST_WINDOW, self._growth * self.fitted_at):
+        if self.count >= self.due:
             self._replan(chain)
         return made
 
@@ -100,9 +102,9 @@ class Warmup(Tuner):
                 self.memory = memory(self.merit, counts) * self.optimism
         self.draws, self.heights, self.jumps = [], [], []
 
-    @property
-    def _growth(self) -> float:
-        return SLOW_GROWTH if self.atlas.is_learning else GROWTH
+    def _open_window(self, start: int) -> None:
+        growth = SLOW_GROWTH if self.atlas.is_learning else GROWTH
+        self.fitted_at, self.due = start, max(FIRST_WINDOW, growth * start)
 
     def _look_around(self, chain: Chain) -> bool:
         """Look for other modes, and return whether the chain has gone to one."""
@@ -110,12 +112,14 @@ class Warmup(Tuner):
             if moved := self.atlas.look_around(chain, self.plan.fit):
                 self.plan = search(chain, self.plan.with_fit(self.atlas.modes[0].fit))
             self.plan = self.plan.with_approximation(self.atlas.approximation())
+        self._open_window(self.fitted_at)  # there may be new maps to learn
         return moved
 
     def _begin(self) -> None:
         """Start to learn where the chain now is."""
         self.draws, self.heights, self.jumps = [], [], []
-        self.merit, self.enough, self.fitted_at, self.curved_at = None, np.inf, self.count, 0
+        self.merit, self.enough, self.curved_at = None, np.inf, 0
+        self._open_window(self.count)
         self._schedule(np.array([move.first_share for move in self.plan.moves]), GAIN)
 
     def _remember(self, chain: Chain) -> None:
@@ -138,7 +142,7 @@ class Warmup(Tuner):
         rest = easy and budget.least < 0.5 and not chain.shifts and not self.atlas.is_learning
         self.enough = 100 + 30 * chain.x.size if rest else np.inf
         if not rest:
-            window = min((self._growth - 1) * self.count, MAX_JUMPS)
+            window = min(self.due - self.count, MAX_JUMPS)
             counts = np.maximum(counts, TRIALS_PER_WINDOW / window)
         self._schedule(np.maximum(counts, LEAST_FITTED * fitted / max(fitted.sum(), 1)), GAIN)
         if not rest:
@@ -168,7 +172,8 @@ class Warmup(Tuner):
         # A map needs all that has been seen of a ridge. A plain fit is better without early draws.
         old = len(draws) // 5 if self.atlas.modes else len(draws) * 2 // 3
         del self.draws[:old], self.heights[:old]
-        self.fitted_at, self.fresh = self.count, 0
+        self.fresh = 0
+        self._open_window(self.count)
 
     def _allowance(self, chain: Chain) -> float:
         """The work that is worth spending on maps, in nominal nanoseconds."""
