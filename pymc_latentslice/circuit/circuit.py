@@ -50,13 +50,10 @@ class Batch(NamedTuple):
 
 
 class Circuit:
-    """A `regular` circuit passes up small savings that would scatter a tensor's nodes.
+    """A `regular` circuit passes up small savings that would scatter a tensor's nodes."""
 
-    Without `underflows` it takes exp to be positive, which suits a proof but not an evaluation.
-    """
-
-    def __init__(self, regular: bool, underflows: bool = True) -> None:
-        self._regular, self._underflows = regular, underflows
+    def __init__(self, regular: bool) -> None:
+        self._regular = regular
         self.batches: list[Batch] = []
         self.size = self._operands = 0
         # A constant has its value in both. Otherwise they are bounds, or NaN if it may be NaN.
@@ -102,8 +99,6 @@ class Circuit:
             least, most = bounds(op, low, high) or np.full((2, len(rows)), np.nan)
         if op in (ops.EQ, ops.GE):
             least = np.where((rows[:, 0] == rows[:, 1]) & ~np.isnan(low[:, 0]), 1.0, least)
-        if op == ops.EXP and not self._underflows:
-            least = least + np.finfo(float).tiny
         fixed = (stage == FIXED) & (nodes < 0)
         decided = (least == most) & (nodes < 0) & ~fixed
         rest = np.flatnonzero((nodes < 0) & ~fixed & ~decided)

@@ -13,6 +13,7 @@ from scipy import sparse
 from pymc_latentslice.circuit import operations as ops
 from pymc_latentslice.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
 from pymc_latentslice.circuit.gradient import with_gradient
+from pymc_latentslice.circuit.ideal import IdealCircuit
 from pymc_latentslice.circuit.lowering import Lowering
 from pymc_latentslice.circuit.tape import Tape
 from pymc_latentslice.compiled.density import Density, total_of
@@ -89,14 +90,17 @@ class Summation:
             else:
                 entries.append(self._nodes(piece.value))
                 reads.append(piece.reads)
-        for proviso in factors.provisos:  # each holds but for underflow
-            if proviso.rank not in whole and proviso.reads is not None:
-                entries.append(
-                    self.circuit.apply(ops.SWITCH, self._nodes(proviso.value), 0.0, np.nan)
-                )
+        rest = [np.zeros(0, np.int32)]
+        for proviso in factors.provisos:  # each holds but for rounding
+            if proviso.rank in whole:
+                continue
+            alarms = self.circuit.apply(ops.SWITCH, self._nodes(proviso.value), 0.0, np.nan)
+            if proviso.reads is None:
+                rest.append(alarms)
+            else:
+                entries.append(alarms)
                 reads.append(proviso.reads)
 
-        rest = [np.zeros(0, np.int32)]
         for logp in filter(self.graph.moves, others):
             found = split(self.graph, logp)
             rest += map(self._nodes, [logp] if found.provisos else found.pieces)
@@ -105,12 +109,12 @@ class Summation:
 
     def _terms_that_cannot_be_split(self, factors: Factors) -> set[int]:
         """A nested parameter check that may fail ties together all that its term reads."""
-        ideal = Circuit(regular=False, underflows=False)
+        ideal = IdealCircuit()
         lower, whole = self._lowering(ideal), set()
         for proviso in factors.provisos:
             try:
                 nodes = lower(proviso.value)
-                if proviso.reads is None or not (ideal.low[nodes] > 0).all():
+                if not (ideal.low[nodes] > 0).all():
                     whole.add(proviso.rank)
             except Unsupported:
                 whole.add(proviso.rank)
