@@ -7,6 +7,7 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_latentslice.compiled.density import Density
+from pymc_latentslice.graph.angles import within_turn
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.target import Target
 from pymc_latentslice.structure.colouring import one_at_a_time
@@ -57,14 +58,16 @@ class Conditional(Chain):
             spans={leaf.name: density.layout.slots[leaf].span for leaf in graph.moved},
             cost=density.cost,
             precision=float(np.finfo(np.float32 if single else np.float64).eps),
-            shifts=len(self._unknowns) > len(self._moved),
+            shifts=graph.any_from_others(space.views),
         )
 
     def prior_draws(self, count: int) -> np.ndarray:
         rows = super().prior_draws(count)
+        centres = {unknown.name: unknown.view.ravel() for unknown in self._unknowns}
         for name, draws in self.density.graph.prior.draw(self.rng, count).items():
             if (span := self.spans.get(name)) and draws.shape == rows[:, span].shape:
-                rows[:, span] = draws
+                centre = centres.get(self.density.graph.centres.get(name, ""))
+                rows[:, span] = draws if centre is None else within_turn(draws, centre)
         return rows
 
     def data_changed(self) -> bool:

@@ -1,7 +1,7 @@
 """A model's log density as a plain PyTensor graph with fixed shapes."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from pytensor.tensor.math import Dot
 from scipy import sparse
 
 from pymc_latentslice.graph import internals
+from pymc_latentslice.graph.angles import centre_names, one_turn
 from pymc_latentslice.graph.checks import resolve_checks
 from pymc_latentslice.graph.facts import Facts, Rule, fits_a_float, rebuild
 from pymc_latentslice.graph.priors import Prior
@@ -55,6 +56,9 @@ class ModelGraph:
         self._moved = frozenset(self.moved)
         start = {unknown: np.array(point[name]) for name, unknown in self.unknowns.items()}
         self.tables = Tables(self.facts, start, self.moved)
+        self.centres = centre_names(model, moved)
+        for angle, name in self.centres.items():
+            self.unknowns[name] = pt.TensorType("float64", np.shape(point[angle]))(name)
 
     def moving(self, moved: Sequence[Variable]) -> "ModelGraph":
         """The same graph, as seen by a step for only some of its moved variables."""
@@ -79,6 +83,10 @@ class ModelGraph:
     def moves(self, variable: Variable) -> bool:
         """Whether `variable` depends on what this step samples."""
         return not self._moved.isdisjoint(self.facts.leaves(variable))
+
+    def any_from_others(self, unknowns: Iterable[Variable]) -> bool:
+        """Whether another step moves any of these."""
+        return any(v not in self._moved and v.name not in self.centres.values() for v in unknowns)
 
     def moving_nodes(self, outputs: Sequence[Variable]) -> list[Apply]:
         return [node for node in toposort(outputs) if self.moves(node.outputs[0])]
@@ -110,6 +118,14 @@ class ModelGraph:
         return [
             Term(source.name, logp, source in model.free_RVs)
             for source, logp in zip(found, logps, strict=True)
+        ]
+
+    def turns(self) -> list[Term]:
+        """Terms that keep each angle within half a turn of its centre, so that it has a mean."""
+        unknowns = self.unknowns
+        return [
+            Term(f"the turn of {angle}", one_turn(unknowns[angle], unknowns[name]), True)
+            for angle, name in self.centres.items()
         ]
 
     def stabilise(self, expressions: list[Variable]) -> list[Variable]:

@@ -125,6 +125,14 @@ class Step(ProtocolStep):
         self.tune, self._run = True, Run()
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        if not (centres := self._density.graph.centres):
+            return self._step(point)
+        result, stats = self._step(self._run.turns.enter(point, centres))
+        moved = stats[0][self.stat_names[-1]] > 0  # warm-up may skip draws
+        self._run.turns.leave(result, centres, follow=self.tune and moved)
+        return result, stats
+
+    def _step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         run = self._run
         try:
             chain = run.chain = self._chain_at(point)
@@ -209,7 +217,7 @@ class Step(ProtocolStep):
         if problem := self._enter(chain, point):  # the draw may have begun by mending `point`
             raise SamplingError(problem())
         chain.tally[EVALUATIONS] = evaluations
-        result, (stats,) = self.step(point)
+        result, (stats,) = self._step(point)
         stats["warning"] = _sampler_warning(messages.uncoloured(chain))
         return result, [stats]
 

@@ -82,12 +82,9 @@ class LatentSlice(Step):
         return Competence.COMPATIBLE if has_grad else Competence.PREFERRED
 
     def _compile(self, graph: ModelGraph) -> Density:
-        return Density(
-            graph,
-            safe_terms(graph, graph.terms()),
-            self._compile_kwargs,
-            structured=self._rate is None,
-        )
+        tuned = self._rate is None
+        terms = graph.terms() + (graph.turns() if tuned else [])
+        return Density(graph, safe_terms(graph, terms), self._compile_kwargs, structured=tuned)
 
     def _new_tuner(self, chain: Conditional) -> Tuner:
         if self._rate is None:

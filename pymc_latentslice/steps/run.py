@@ -8,6 +8,7 @@ from pymc.step_methods.state import equal_dataclass_values
 
 from pymc_latentslice.compiled.conditional import Conditional, Snapshot
 from pymc_latentslice.diagnosis.stuck import Watch
+from pymc_latentslice.steps.angles import Turns
 from pymc_latentslice.tuning.plan import Tuner
 
 
@@ -32,6 +33,7 @@ class Run:
     tuning: bool = True  # whether the latest draw was one of warm-up
     waited: bool = False  # whether other steps have had their turn to mend the start
     record: Record = field(default_factory=Record)
+    turns: Turns = field(default_factory=Turns)
 
     def __getstate__(self) -> dict[str, Any]:
         chain = self.chain if isinstance(self.chain, tuple | None) else self.chain.snapshot()

@@ -88,8 +88,8 @@ class JointChain:
 
     def _open_reals(self, density: Density) -> Conditional:
         reals = Conditional(density, self.rng, self.tally)
-        others = set(reals.workspace.views).difference(self.density.graph.moved)
-        reals.shifts = bool(others) or bool(self.unsummed.any())
+        others = self.density.graph.any_from_others(reals.workspace.views)
+        reals.shifts = others or bool(self.unsummed.any())
         if (gradient := density.gradient) is not None:
             reals.gradient, reals.gradient_cost = gradient.routine(reals.given), gradient.cost
         if not self._coloured:

@@ -37,7 +37,7 @@ class Joint:
 
     def __init__(self, graph: ModelGraph, compile_kwargs: Mapping[str, Any]) -> None:
         self.graph, self._compile_kwargs = graph, compile_kwargs
-        self._terms = safe_terms(graph, graph.terms())
+        self._terms = safe_terms(graph, graph.terms() + graph.turns())
         self.size = sum(map(graph.facts.size, graph.moved))
         self.names = frozenset(v.name for v in graph.moved)
         reals = [v for v in graph.moved if v.dtype.startswith("float")]

@@ -126,6 +126,7 @@ class Inside:
 
     def _load(self, point):
         changed, first = [], not self._seen
+        point = point | {name: point[angle] for angle, name in self._density.graph.centres.items()}
         for leaf, view in self._space.views.items():
             if not np.array_equal(self._seen.get(leaf), point[leaf.name]):
                 view[...] = self._seen[leaf] = np.array(point[leaf.name])

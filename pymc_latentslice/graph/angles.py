@@ -1,0 +1,27 @@
+"""Variables with PyMC's circular transform, on whose scale the density is periodic."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import CircularTransform
+from pytensor.graph import Variable
+
+
+def centre_names(model: pm.Model, values: Sequence[Variable]) -> dict[str, str]:
+    """For each angle among the value variables, a name for the centre of its turn."""
+    return {
+        value.name: f"{value.name}centre"
+        for value in values
+        if isinstance(model.rvs_to_transforms[model.values_to_rvs[value]], CircularTransform)
+    }
+
+
+def one_turn(angle: Variable, centre: Variable) -> Variable:
+    """The log density that rules out every other turn."""
+    return pt.switch(abs(angle - centre) <= np.pi, 0.0, -np.inf)
+
+
+def within_turn(angle: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return np.asarray(angle - 2 * np.pi * np.round((angle - centre) / (2 * np.pi)))
