@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_latentslice.compiled.density import Density
-from pymc_latentslice.graph.angles import within_turn
+from pymc_latentslice.graph.angles import may_be_cut_open, within_turn
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.target import Target
 from pymc_latentslice.structure.colouring import one_at_a_time
@@ -69,6 +69,12 @@ class Conditional(Chain):
                 centre = centres.get(self.density.graph.centres.get(name, ""))
                 rows[:, span] = draws if centre is None else within_turn(draws, centre)
         return rows
+
+    def uniform_elements(self) -> np.ndarray:
+        graph, uniform = self.density.graph, np.zeros(self.x.size, bool)
+        for name, span in self.spans.items():
+            uniform[span] = may_be_cut_open(graph.model, graph.random_variable(name))
+        return np.flatnonzero(uniform)
 
     def data_changed(self) -> bool:
         return bool(self._data) and any(cell[0] is not value for cell, value in self._data)

@@ -1,12 +1,13 @@
-"""Variables with PyMC's circular transform, on whose scale the density is periodic."""
+"""Angles: those with PyMC's circular transform, and those that a uniform prior cuts open."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import CircularTransform
+from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.graph import Variable
+from pytensor.tensor.random.basic import UniformRV
 
 
 def centre_names(model: pm.Model, values: Sequence[Variable]) -> dict[str, str]:
@@ -16,6 +17,12 @@ def centre_names(model: pm.Model, values: Sequence[Variable]) -> dict[str, str]:
         for value in values
         if isinstance(model.rvs_to_transforms[model.values_to_rvs[value]], CircularTransform)
     }
+
+
+def may_be_cut_open(model: pm.Model, variable: Variable) -> bool:
+    """Whether it is uniform on an interval, whose two ends the likelihood may take for one point."""
+    on_interval = isinstance(model.rvs_to_transforms[variable], IntervalTransform)
+    return on_interval and isinstance(variable.owner.op, UniformRV)
 
 
 def one_turn(angle: Variable, centre: Variable) -> Variable:

@@ -119,6 +119,10 @@ class Chain:
         """Rough draws of `x` from its prior, with NaN for each element that has none."""
         return np.full((count, self.x.size), np.nan)
 
+    def uniform_elements(self) -> np.ndarray:
+        """The places in `x` of those with a uniform prior, which are logits."""
+        return np.zeros(0, int)
+
     def log_density(self) -> float:
         """Evaluate afresh at `x`."""
         logp = self.logp[0] = self.log_densities(self.x[None])[0]

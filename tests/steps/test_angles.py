@@ -98,3 +98,30 @@ def test_the_turn_is_part_of_the_state_and_stays_after_warm_up():
         assert same == point
         values += point.values()
     assert 1.8 * np.pi < np.ptp(values) <= 2 * np.pi
+
+
+@pytest.mark.parametrize("turn", [360.0, 1.0])
+def test_a_uniform_phase_wraps_round_inside_a_needle(turn):
+    """No climb from the prior finds the needle, and a tenth of its mass lies beyond the cut."""
+    with pm.Model():
+        phase, x = pm.Uniform("phase", 0, turn, initval=0.98 * turn), pm.Normal("x", shape=4)
+        angle = 2 * np.pi * phase / turn
+        misses = (x - pm.math.sin(angle)) / 0.03
+        fit = 200 * (pm.math.cos(angle + 0.09) - 1) - (misses**2).sum() / 2
+        pm.Potential("needle", pm.math.logaddexp(fit, -150))
+        start = {"x": np.full(4, np.sin(2 * np.pi * 0.98))}
+        draws = sample(LatentSlice(), initvals=start).posterior.phase / turn
+    log_density = 200 * np.cos(CIRCLE + 0.09) - 2 * np.sin(CIRCLE) ** 2 / (1 + 0.03**2)
+    share = special.softmax(log_density) @ (np.sign(CIRCLE) + 1) / 2
+    assert_mean(draws < 0.5, share, least_ess=400)
+
+
+def test_angles_follow_new_data_in_several_processes():
+    with pm.Model():
+        centre = pm.Data("centre", [0.0])
+        pm.VonMises("mu", centre, 5, shape=centre.shape)
+        step = LatentSlice()
+        sample(step, 5, 5)
+        pm.set_data({"centre": [3.0, -2.0]})
+        draws = sample(step, tune=300, cores=2).posterior.mu
+    assert_angle(draws, 5 * np.cos(CIRCLE - np.array([[3], [-2]])))

@@ -23,6 +23,10 @@ class Ends(NamedTuple):
     stopped: np.ndarray  # rather than run out of iterations
     level: np.ndarray  # stopped, and not by a wall or by rounding
 
+    def joined(self, other: "Ends") -> "Ends":
+        order = np.argsort(-np.append(self.heights, other.heights), kind="stable")
+        return Ends(*(np.concatenate(pair)[order] for pair in zip(self, other, strict=True)))
+
 
 def climb(
     log_densities: LogDensities,

@@ -1,6 +1,7 @@
 """Looking for modes: climbs from draws of the prior, and Laplace's mass at each top."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,8 @@ ITERATIONS, HASTY_ITERATIONS = 60, 14
 NEGLIGIBLE = np.log(1e3)  # how much less log mass than the heaviest a mode may have
 RUGGED = 3  # so many tops suggest that there are more, with basins too small for a climb to hit
 CROSSINGS, CROSSING_CLIMBS, CROSSING_ROUNDS, CROWD = 1500, 8, 6, 6
+# Logits: in an outer quarter of an interval, and all but at its end.
+OUTER, END, MOST_WRAPPED = 1.1, 16.0, 3
 
 
 class Expedition:
@@ -53,6 +56,8 @@ class Expedition:
         self.is_rugged = was_rugged or ends.level.sum() >= RUGGED
         if thorough and self.is_rugged and ends.level.any():
             ends = self._cross(ends)
+        if len(starts := self._across_cuts(ends)):
+            ends = ends.joined(self._climb(starts))
         # A lower top may make up for it in width, but hardly by more than this.
         high = ends.heights > ends.heights.max(initial=-np.inf) - NEGLIGIBLE - 10 - 2 * size
         if not any(self._is_away(top, self.guide) for top in ends.points[high]):
@@ -112,6 +117,26 @@ class Expedition:
         moved = np.abs(drawn - points[changed]) > 3 * sds[elements]
         points[changed] = drawn
         return points[moved][np.argsort(-self.log_densities(points[moved]))[:CROSSING_CLIMBS]]
+
+    def _across_cuts(self, ends: Ends) -> np.ndarray:
+        """The highest top, with angles near one end of their uniform priors put near the other.
+
+        An angle shows itself by having the same density at both ends.
+        """
+        if not len(ends.points):
+            return ends.points
+        top, angles = ends.points[0], []
+        for i in self.chain.uniform_elements():
+            if abs(top[i]) > OUTER:
+                probes = np.array([top, top])
+                probes[:, i] = -END, END
+                left, right = self.log_densities(probes)
+                if left > -np.inf and abs(left - right) < 0.01:
+                    angles.append(i)
+        angles = sorted(angles, key=lambda i: -abs(top[i]))[:MOST_WRAPPED]
+        starts = np.tile(top, (2 ** len(angles), 1))
+        starts[:, angles] = list(product(*((x, -x - np.sign(x)) for x in top[angles])))
+        return starts[1:]
 
     def _weigh(self, tops: np.ndarray, heights: np.ndarray) -> tuple[list[Student], list[float]]:
         """The shapes and log masses of those tops that are true, distinct and not too light."""
