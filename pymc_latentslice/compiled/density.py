@@ -18,6 +18,7 @@ from pymc_latentslice.compiled.layout import Layout
 from pymc_latentslice.compiled.staged import Program
 from pymc_latentslice.compiled.workspace import Workspace
 from pymc_latentslice.graph.checks import resolve_checks
+from pymc_latentslice.graph.facts import rebuild
 from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.graph.ops import foreign_names, python_names
 from pymc_latentslice.graph.supports import supports_in
@@ -125,6 +126,7 @@ class Density:
             terms = [term for term, d in zip(self.terms, depths, strict=True) if d == depth]
             logps = [logp.ravel() for logp in resolve_checks([term.logp for term in terms], True)]
             lengths = pt.stack([logp.size for logp in logps])
+            (lengths,) = rebuild([lengths], self.graph.facts.fold_shape)  # so that a tape will do
             options = self.layout.compile_kwargs if fast else INTERPRETED
             stages.append((terms, self.layout.compile(pt.concatenate([lengths, *logps]), options)))
 

@@ -8,6 +8,7 @@ from pymc.exceptions import SamplingError
 from scipy import stats
 
 from pymc_latentslice import WalkerDiscrete
+from pymc_latentslice.compiled import layout
 from pymc_latentslice.structure import dependence
 from tests.support import UNCOMPILED, assert_mean, assert_moments, sample
 
@@ -33,6 +34,15 @@ def test_a_start_is_mended_when_one_check_covers_many_coupled_elements():
         draws = sample(WalkerDiscrete(transitions=4), tune=200).posterior["n"].values
     values = np.arange(40, 60)
     assert_mean(draws, np.average(values, weights=stats.poisson.pmf(values, 2.5)))
+
+
+def test_mending_a_start_needs_no_compiler(monkeypatch):
+    monkeypatch.delattr(layout, "PyTensorProgram")
+    with pm.Model():
+        parts = pm.Binomial("parts", [20, 30], 0.5)
+        pm.DiracDelta("total", parts.sum(), observed=7)
+        draws = sample(WalkerDiscrete(), draws=5, tune=0, chains=1).posterior.parts
+    assert (draws.values.sum(-1) == 7).all()
 
 
 def test_a_start_is_mended_by_whichever_step_can():
