@@ -25,7 +25,7 @@ def warnings_in(caplog):
     return [record.message for record in caplog.records if record.levelname == "WARNING"]
 
 
-@pytest.mark.parametrize("kappa", [0.3, 4.0, 300.0])
+@pytest.mark.parametrize("kappa", np.array([0.3, 4, 300]))
 def test_a_direction_that_straddles_pi(kappa, caplog):
     with pm.Model():
         pm.VonMises("y", pm.VonMises("mu", 0, 0.1), kappa, observed=3.1)
