@@ -20,7 +20,7 @@ def centre_names(model: pm.Model, values: Sequence[Variable]) -> dict[str, str]:
 
 
 def may_be_cut_open(model: pm.Model, variable: Variable) -> bool:
-    """Whether it is uniform on an interval, whose two ends the likelihood may take for one point."""
+    """Whether it is uniform on an interval, whose ends the likelihood may take for one point."""
     on_interval = isinstance(model.rvs_to_transforms[variable], IntervalTransform)
     return on_interval and isinstance(variable.owner.op, UniformRV)
 
