@@ -45,6 +45,21 @@ def test_mending_a_start_needs_no_compiler(monkeypatch):
     assert (draws.values.sum(-1) == 7).all()
 
 
+@pytest.mark.parametrize("rows_by_design", [False, True])
+def test_a_start_that_misses_both_margins_of_a_table_is_mended(rows_by_design):
+    table = np.random.default_rng(0).integers(3000, size=(4, 5))
+    rows, columns = table.sum(1), table.sum(0)
+    with pm.Model():
+        if rows_by_design:
+            x = pm.Multinomial("x", rows, np.full((4, 5), 0.2))
+        else:
+            x = pm.Poisson("x", 3, shape=(4, 5))
+            pm.Potential("rows", pt.switch(pt.all(pt.eq(x.sum(1), rows)), 0, -np.inf))
+        pm.DiracDelta("columns", x.sum(0), observed=columns)
+        draws = sample(WalkerDiscrete(), draws=500, tune=100).posterior["x"].values
+    assert_mean(draws, np.outer(rows, columns) / table.sum())
+
+
 def test_a_start_is_mended_by_whichever_step_can():
     with pm.Model():
         rare, n = pm.Bernoulli("rare", 0.5), pm.Poisson("n", 2)
@@ -56,7 +71,7 @@ def test_a_start_is_mended_by_whichever_step_can():
 def test_no_possible_start_is_an_error_that_names_the_variable():
     with pm.Model():
         pm.Binomial("y", pm.DiscreteUniform("n", 0, 5, shape=2), 0.5, observed=[2, 9])
-        with pytest.raises(SamplingError, match=r"'n'.*'y' is -inf.*50,000 evaluations.*initval"):
+        with pytest.raises(SamplingError, match=r"'n'.*'y' is -inf.*100,000 evaluations.*initval"):
             sample(WalkerDiscrete(), chains=1)
 
 
