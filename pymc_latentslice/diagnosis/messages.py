@@ -9,6 +9,7 @@ from pymc.exceptions import SamplingError
 from pymc_latentslice.compiled.conditional import Conditional, Point
 from pymc_latentslice.diagnosis.rescue import rescue, search_limit
 from pymc_latentslice.kernels.target import INFINITIES, NANS
+from pymc_latentslice.ties.trial import SHORT_WARMUP
 
 # Beyond this, a log or logit transform may round to the edge of the support, even in float32.
 SATURATED = 15.0
@@ -137,8 +138,8 @@ def stuck(chain: Conditional, variables: list[str], k: int, warmup: int) -> str:
     elsewhere = ", ".join(f"'{name}'" for name in chain.density.supports if name not in chain.spans)
     if k:
         advice = "With k, one element moves at a time. Leave k out, and tied ones move together."
-    elif not warmup:
-        advice = "Moves for tied elements are found in warm-up, so do not set tune=0."
+    elif warmup < SHORT_WARMUP:
+        advice = f"Moves that get round them are found in warm-up, and tune={warmup} is too short."
     else:
         advice = (
             "No swap, trade or linear direction helped. If one value determines another, make "
@@ -147,8 +148,8 @@ def stuck(chain: Conditional, variables: list[str], k: int, warmup: int) -> str:
     if elsewhere:
         advice += f" If the constraint involves {elsewhere}, give them all to one step."
     return (
-        f"{listed} {verb} stuck, wholly or in part: constraints rule out every move tried, so the "
-        f"draws may not explore the posterior. {advice}"
+        f"{listed} {verb} stuck, wholly or in part: constraints or gaps rule out every move "
+        f"tried, so the draws may not explore the posterior. {advice}"
     )
 
 

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.colours import COUNTS
+from pymc_latentslice.kernels.ties import LEAP, RELOCATE, WIDER
+from pymc_latentslice.ties.atoms import leaps
 from pymc_latentslice.ties.candidates import forms_of, shared_entries
 from pymc_latentslice.ties.lattice import null_directions
 from pymc_latentslice.ties.pool import Pool, bounds, pinned_elements, site_of, swept_elements
@@ -23,37 +25,53 @@ Change = tuple[np.ndarray, np.ndarray]  # elements, and what is added to each
 
 @dataclass
 class Watch:
-    """Which elements have kept one value in all the draws seen."""
+    """Which elements have kept one value in all the draws seen, and which have met or left zero."""
 
     first: np.ndarray = field(default_factory=lambda: np.zeros(0))
     still: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    crossed: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
 
     def see(self, x: np.ndarray) -> None:
         if self.first.size != x.size:
             self.first, self.still = x.copy(), np.ones(x.size, bool)
+            self.crossed = ~self.still
         self.still &= x == self.first
+        self.crossed |= (x == 0) != (self.first == 0)
 
 
-def stuck_variables(chain: Conditional, still: np.ndarray, ties: Pool | None) -> list[str]:
+def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list[str]:
     """The variables with elements that have never had a second value worth the name.
 
     Some such elements are normal, as with a site known to be occupied. They count only if no other
     value was possible in the whole variable, or if several turn out to be able to move together.
+    A count that stays on one side of the gap between zero and its bulk is stuck too.
     """
     (least, most), sites = bounds(chain), chain.density.factors.sites
     site = site_of(sites)
     empty_row = (sites.kind == COUNTS) & (np.bincount(site, chain.x) == 0)
     has_choice = swept_elements(chain) & (most > least) & ~empty_row[site]
-    pinned, unserved = pinned_elements(chain), still.copy()
+    pinned, unserved = pinned_elements(chain) & watch.still, watch.still.copy()
     if ties is not None:
-        unserved[ties.ties.elements] = False
+        unserved[ties[~np.isin(ties.ties.kinds, (LEAP, RELOCATE))].ties.elements] = False
     with chain.exploring():
         tied = _Probes(chain, has_choice & (pinned | unserved), pinned).tied_elements()
+    tied |= _without_a_leap(chain, ties) & ~watch.crossed
     return [
         name
         for name, span in chain.spans.items()
         if tied[span].any() or (has_choice[span].any() and pinned[span][has_choice[span]].all())
     ]
+
+
+def _without_a_leap(chain: Conditional, ties: Pool | None) -> np.ndarray:
+    """The counts with real mass on both sides of a wall, and no leap that reaches across it."""
+    centres, wanted = np.full(chain.x.size, np.nan), leaps(chain, WALL, WITHIN_REACH).ties
+    centres[wanted.elements] = wanted.centres
+    if ties is not None:
+        known = ties[ties.ties.kinds == LEAP].ties
+        reaches = np.abs(centres[known.elements] - known.centres) < WIDER * known.scales
+        centres[known.elements[reaches]] = np.nan
+    return ~np.isnan(centres)
 
 
 class _Probes:
@@ -64,7 +82,7 @@ class _Probes:
         self.site = site_of(self.sites)
         self.rng = np.random.default_rng(0)  # not the chain's: a diagnostic must not change draws
         self.left = COSTLY_PROBES if chain.density.foreign_ops else PROBES
-        self.walled: dict[int, bool] = {}
+        self.walled, self.loose = pinned.copy(), np.zeros_like(pinned)  # as far as is known
 
     def tied_elements(self) -> np.ndarray:
         tied = np.zeros(self.chain.x.size, bool)
@@ -85,7 +103,7 @@ class _Probes:
         return tied
 
     def along_equations(self) -> Iterator[Change]:
-        forms, equated = forms_of(self.chain)
+        forms, equated, _ = forms_of(self.chain)
         found = null_directions(forms[np.flatnonzero(equated)], self.rng)
         rows = self.rng.permutation(np.flatnonzero(abs(found) @ self.suspects))
         for row, sign in itertools.product(rows[: self.left // 8], (1, -1)):
@@ -98,10 +116,15 @@ class _Probes:
         places = self.rng.integers(entries.indptr[rows], entries.indptr[rows + 1], (2, len(rows)))
         pairs = np.unique(np.sort(entries.indices[places].T), axis=0)
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-        offsets = [sign * n for n in range(1, FARTHEST + 1) for sign in (1, -1)]
-        for steps in sorted(itertools.product(offsets, repeat=2), key=lambda s: sum(map(abs, s))):
-            roomy = (self.most - self.least)[pairs] >= np.abs(steps)
-            for pair in pairs[roomy.all(1) & ~tied[pairs].all(1)]:
+        room = self.most - self.least
+        reach = int(min(room[pairs].max(initial=0), FARTHEST))
+        offsets = np.outer(np.arange(1, reach + 1), [1, -1]).ravel()
+        grid = np.stack(np.meshgrid(offsets, offsets, indexing="ij"), -1).reshape(-1, 2)
+        for steps in grid[np.argsort(np.abs(grid).sum(1), kind="stable")]:
+            pairs = pairs[~self.loose[pairs].any(1) & ~tied[pairs].all(1)]
+            if not len(pairs):
+                return
+            for pair in pairs[(room[pairs] >= np.abs(steps)).all(1)]:
                 elements, changes = zip(*map(self.change, pair, steps), strict=True)
                 yield np.concatenate(elements), np.concatenate(changes)
 
@@ -114,10 +137,11 @@ class _Probes:
         return np.array([element, partner]), np.array([step, -step])
 
     def is_walled_in(self, element: int) -> bool:
-        if element not in self.walled:
+        if not (self.walled[element] or self.loose[element]):
             falls = (self.fall(self.change(element, step)) for step in (1, -1, 2, -2))
-            self.walled[element] = self.pinned[element] or all(fall > WALL for fall in falls)
-        return self.walled[element]
+            self.walled[element] = all(fall > WALL for fall in falls)
+            self.loose[element] = not self.walled[element]
+        return bool(self.walled[element])
 
     def fall(self, change: Change) -> float:
         (elements, steps), x = change, self.chain.x.copy()

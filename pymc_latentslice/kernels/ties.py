@@ -45,7 +45,7 @@ class Field(NamedTuple):
     rates: np.ndarray  # for each colour of ties, its mean number of transitions in a sweep
     parts: np.ndarray  # work space; a trial's are parts[trial.element:trial.partner]
     travel: np.ndarray  # for each place, the sum of its squared jumps
-    possible: np.ndarray  # for each place, whether a change has ever proved possible
+    misses: np.ndarray  # for each place, the least by which a change has fallen short of its slice
 
 
 @lean
@@ -194,7 +194,10 @@ def move_together(
             trial = trials[waiting[j]]
             if scores[j] > -np.inf:
                 for part in field.parts[trial.element : trial.partner]:
-                    field.possible[part.place] = bench.free[part.element] = True
+                    bench.free[part.element] = True
+                    field.misses[part.place] = min(
+                        field.misses[part.place], trial.level - scores[j]
+                    )
             if scores[j] >= trial.level:
                 trial.value, taken = trial.candidate, scores[j]
                 continue

@@ -96,7 +96,7 @@ class Step(ProtocolStep):
         record.watch.see(integers.x)
         if record.draws < DRAWS_BEFORE_REVIEW:
             return None
-        stuck = stuck_variables(integers, record.watch.still, sweep.ties)
+        stuck = stuck_variables(integers, record.watch, sweep.ties)
         return messages.stuck(integers, stuck, sweep.k, tuner.count) if stuck else ""
 
     def _review(self, chain: AnyChain) -> str | None:

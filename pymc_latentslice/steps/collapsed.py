@@ -92,7 +92,9 @@ class CollapsedSlice(Step):
         reals, tuner = chain.reals, self._run.tuner
         assert isinstance(tuner, JointWarmup)
         stuck: str | None = ""
-        if chain.integers is not None and tuner.plan.sweep is not None and chain.unsummed.any():
+        if chain.integers is not None and tuner.plan.sweep is not None:
+            if chain.to_integers is not None:  # the latest round may have left out the sweep
+                chain.to_integers()
             stuck = self._if_stuck(chain.integers, tuner.plan.sweep)
         if stuck is None:
             return None

@@ -32,6 +32,7 @@ MAX_COEFFICIENTS = 500_000
 class Forms(NamedTuple):
     matrix: sparse.csr_array  # (form, element); the smallest coefficient of each row is 1 in size
     equated: np.ndarray  # for each form, whether the model tests it for equality
+    sources: np.ndarray  # for each form, a label of the expression that it is an entry of
 
 
 def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
@@ -64,24 +65,24 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
                     linear[node.outputs[0]] = result
                 continue
         read |= {operand: linear[operand] for operand in operands}
-    nothing = identity[:0]
-    first = _normalised(sparse.vstack([nothing, *equated], "csr"))
-    rows = sparse.vstack(
-        [first, _normalised(sparse.vstack([nothing, *read.values()], "csr"))], "csr"
-    )
+    blocks = [*equated, *read.values(), identity[:0]]
+    rows, kept = _normalised(sparse.vstack(blocks, "csr"))
+    sources = np.repeat(np.arange(len(blocks)), [block.shape[0] for block in blocks])[kept]
     prints = np.abs(rows @ np.random.default_rng(0).random(rows.shape[1])).round(9)
     distinct = np.sort(np.unique(prints, return_index=True)[1])
-    return Forms(rows[distinct], distinct < first.shape[0])
+    return Forms(rows[distinct], sources[distinct] < len(equated), sources[distinct])
 
 
-def _normalised(rows: sparse.csr_array) -> sparse.csr_array:
+def _normalised(rows: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
+    """The rows that read several elements, and their places."""
     rows.data[~np.isfinite(rows.data) | (np.abs(rows.data) < 1e-12)] = 0
     rows.eliminate_zeros()
-    rows = rows[np.flatnonzero(np.diff(rows.indptr) > 1)]
+    kept = np.flatnonzero(np.diff(rows.indptr) > 1)
+    rows = rows[kept]
     rows.data /= np.repeat(
         np.minimum.reduceat(np.abs(rows.data), rows.indptr[:-1]), np.diff(rows.indptr)
     )
-    return rows
+    return rows, kept
 
 
 def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:

@@ -16,6 +16,7 @@ from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.cores import MARGIN, Ranges, covering, snug, trial_reach, widened
 from pymc_latentslice.summing.options import Cores
 from pymc_latentslice.ties.change_points import Relocations
+from pymc_latentslice.ties.trial import SHORT_WARMUP
 from pymc_latentslice.tuning.budget import SITE_WORK, useful_progress
 from pymc_latentslice.tuning.mixture import Mixture
 from pymc_latentslice.tuning.move import Move
@@ -120,6 +121,8 @@ class JointWarmup(Tuner):
         if self.relocations.home.size:
             with _integers_alone(chain) as integers:
                 self.relocations.go_home(integers)
+        if self.plan.sweep is not None and self.count < SHORT_WARMUP:
+            self._find_ties(chain)
         if self.reals is not None and chain.reals is not None:
             self.reals.finish(chain.reals)
         sweep = self.plan.sweep and replace(self.plan.sweep, gain=0.0)

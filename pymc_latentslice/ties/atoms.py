@@ -19,28 +19,29 @@ LADDER = np.unique(np.round(1.25 ** np.arange(3, 125)))
 Profile = Callable[[np.ndarray | float], np.ndarray]
 
 
-def leaps(chain: Conditional) -> Pool:
+def leaps(chain: Conditional, atom: float = ATOM, negligible: float = NEGLIGIBLE) -> Pool:
     found = [np.zeros((3, 0))]
     sites, starts, _ = chain.colours
     counts = (sites.kind == INTEGER) & ~sites.enumerated & (sites.least <= 0) & (sites.most > 2)
     with chain.exploring(), np.errstate(all="ignore"):
         for first, last in itertools.pairwise(starts):
             if counts[first:last].any():
-                found.append(
-                    _bulks(chain, sites[first:last][counts[first:last]], last - first == 1)
-                )
+                colour = sites[first:last][counts[first:last]]
+                found.append(_bulks(chain, colour, last - first == 1, atom, negligible))
     elements, centres, scales = np.hstack(found)
     rows = sparse.eye_array(chain.x.size, format="csr")[elements.astype(int)]
     return Pool.of(LEAP, rows, scales=scales, centres=centres)
 
 
-def _bulks(chain: Conditional, sites: np.recarray, alone: bool) -> np.ndarray:
+def _bulks(
+    chain: Conditional, sites: np.recarray, alone: bool, atom: float, negligible: float
+) -> np.ndarray:
     """The element, centre and spread of each site with an atom."""
     profile = _profile(chain, sites, alone)
     zero, one, two = profile(0), profile(1), profile(2)
     # A black box is spared the long climb through impossible values.
     hidden = (one == -np.inf) & (not chain.density.foreign_ops)
-    atoms = (zero > -np.inf) & (hidden | ((one > -np.inf) & (zero - 2 * one + two > ATOM)))
+    atoms = (zero > -np.inf) & (hidden | ((one > -np.inf) & (zero - 2 * one + two > atom)))
     if not atoms.any():
         return np.zeros((3, 0))
     sites, zero = sites[atoms], zero[atoms]
@@ -49,7 +50,7 @@ def _bulks(chain: Conditional, sites: np.recarray, alone: bool) -> np.ndarray:
     peak, step = profile(centres), np.ceil(np.sqrt(centres))
     bend = 2 * peak - profile(centres - step) - profile(centres + step)
     spread = np.clip(np.where(bend > 0, step / np.sqrt(bend), centres), 1, centres)
-    both_count = np.abs(peak + np.log(spread) - zero) < NEGLIGIBLE
+    both_count = np.abs(peak + np.log(spread) - zero) < negligible
     return np.array([sites["start"], centres, 0.7 * spread])[:, both_count]
 
 

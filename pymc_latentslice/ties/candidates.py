@@ -8,14 +8,25 @@ from scipy import sparse
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.ties import LINE, RELOCATE, SHIFT, SWAP, TRADE
 from pymc_latentslice.structure.forms import Forms, linear_forms
-from pymc_latentslice.ties.lattice import combinations, easy_directions, groups_of, null_directions
+from pymc_latentslice.ties.lattice import (
+    combinations,
+    easy_directions,
+    finest_directions,
+    groups_of,
+    null_directions,
+)
 from pymc_latentslice.ties.pool import Pool, bounds, site_of, swept_elements
 
 TIGHT = 0.15  # a variance below which a form counts as fixed
+# The most orders of the fixed forms to try, and the most forms in all orders but the first.
+MAX_ORDERS, MAX_ORDERED = 12, 400
+FEW_FORMS, MAX_LEFT_OUT = 64, 4
 # Change points are few, and have at least this many values each.
 MAX_CHANGE_POINTS, ROOM = 32, 6
 
-_forms: WeakKeyDictionary[Conditional, Forms] = WeakKeyDictionary()  # new data make a new chain
+# New data make a new chain.
+_forms: WeakKeyDictionary[Conditional, Forms] = WeakKeyDictionary()
+_entries: WeakKeyDictionary[Conditional, sparse.csr_array] = WeakKeyDictionary()
 
 
 def forms_of(chain: Conditional) -> Forms:
@@ -26,16 +37,24 @@ def forms_of(chain: Conditional) -> Forms:
 
 def shared_entries(chain: Conditional) -> sparse.csr_array:
     """The (entry, element) matrix of the entries that read a swept element and another."""
-    factors = chain.density.factors
-    reads = [p.reads for p in factors.pieces + factors.provisos if p.reads is not None]
-    reads = sparse.vstack([*reads, sparse.csr_array(factors.alone[None])], "csr", bool)
-    reads = reads[np.flatnonzero(reads @ factors.sites.length > 1)][:, site_of(factors.sites)]
-    return reads[np.flatnonzero(reads @ swept_elements(chain))]
+    if chain not in _entries:
+        factors = chain.density.factors
+        reads = [p.reads for p in factors.pieces + factors.provisos if p.reads is not None]
+        reads = sparse.vstack([*reads, sparse.csr_array(factors.alone[None])], "csr", bool)
+        reads = reads[np.flatnonzero(reads @ factors.sites.length > 1)][:, site_of(factors.sites)]
+        _entries[chain] = _distinct_rows(reads)
+    return _entries[chain][np.flatnonzero(_entries[chain] @ swept_elements(chain))]
 
 
-def lines(chain: Conditional, draws: np.ndarray) -> Pool:
+def _distinct_rows(reads: sparse.csr_array) -> sparse.csr_array:
+    """A regression on indicators has one row as many times as it has observations."""
+    marks = np.random.default_rng(0).integers(2**62, size=reads.shape[1])
+    return reads[np.sort(np.unique(reads @ marks, return_index=True)[1])]
+
+
+def lines(chain: Conditional, draws: np.ndarray, still: np.ndarray) -> Pool:
     """Directions that keep the forms which the `draws` keep, or that spare the stiff ones."""
-    (forms, equated), rng = forms_of(chain), chain.rng
+    (forms, equated, sources), rng = forms_of(chain), chain.rng
     variances = (forms @ draws.T).var(1)
     tight = variances < TIGHT
     pool = Pool.of(LINE, forms[:0])
@@ -48,6 +67,31 @@ def lines(chain: Conditional, draws: np.ndarray) -> Pool:
     if not tight.all():
         weights = 1 / (variances + TIGHT), 1 / (draws.var(0) + 1)
         pool += _families(_beyond_sweeps(chain, easy_directions(forms, *weights, rng)))
+    if (held := np.flatnonzero(tight & (abs(forms) @ still > 0))).size:
+        pool += _loosening(chain, forms[held], equated[held], sources[held])
+    return pool
+
+
+def _loosening(
+    chain: Conditional, forms: sparse.csr_array, equated: np.ndarray, sources: np.ndarray
+) -> Pool:
+    """Directions that change the forms which look fixed, since some may only be waiting to move.
+
+    A loose form needs one that keeps all the stiff ones, so those must come before it. Which they
+    are is not known, but the entries of one expression are mostly alike, and equations are stiff.
+    """
+    rng, found = chain.rng, []
+    for turn in range(min(1 + MAX_ORDERED // len(sources), MAX_ORDERS, len(sources) ** 2)):
+        ranks = rng.random(sources.max() + 1)[sources] - equated * (turn % 2 == 0)
+        found.append(finest_directions(forms[np.lexsort([rng.random(len(ranks)), ranks])], rng))
+    pool = Pool.of(LINE, _beyond_sweeps(chain, *found)).distinct()
+    # Where bounds bind, one direction is not enough. So try all that change just one expression.
+    few = len(sources) <= FEW_FORMS
+    for source in rng.permutation(np.unique(sources))[: MAX_LEFT_OUT * few]:
+        if (others := sources != source).any():
+            directions = null_directions(forms[np.flatnonzero(others)], rng)
+            changes = abs(directions @ forms[np.flatnonzero(~others)].T).sum(1)
+            pool += _families(_beyond_sweeps(chain, directions[np.flatnonzero(changes > 0.5)]))
     return pool
 
 
@@ -95,6 +139,8 @@ def change_points(chain: Conditional, shared: sparse.csr_array) -> Pool:
     places = (
         _per_element(chain, "labels") & ~_per_element(chain, "unordered") & (most - least > ROOM)
     )
+    if places.sum() < 2:
+        return Pool.of(RELOCATE, shared[:0])
     entries = sparse.csr_array(shared * places)
     entries.eliminate_zeros()
     rows = _members(groups_of(entries), places)

@@ -27,9 +27,22 @@ def null_directions(forms: sparse.csr_array, rng: np.random.Generator) -> sparse
     """
     found = [forms[:0]]
     for columns, block in _blocks(forms, rng):
-        if len(basis := _shortened(_null_basis(block))):
+        if len(basis := _shortened(_eliminated(block)[0])):
             ends, costs = _walks((block.T @ block).toarray(), MAX_WALK, rng)
             found.append(_widened(np.vstack([basis, ends[costs < ROUNDING]]), columns, forms))
+    return sparse.vstack(found, "csr")
+
+
+def finest_directions(forms: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_array:
+    """For each form, a direction that changes it as little as can be, and none that is before it.
+
+    With those that keep every form, they span all integer directions.
+    """
+    found = [forms[:0]]
+    for columns, block in _blocks(forms, rng):
+        basis, finest = _eliminated(block)
+        both = _shortened(np.vstack([basis, finest]), len(basis))
+        found.append(_widened(both[len(basis) :], columns, forms))
     return sparse.vstack(found, "csr")
 
 
@@ -83,9 +96,13 @@ def _widened(found: np.ndarray, columns: np.ndarray, forms: sparse.csr_array) ->
     return sparse.csr_array((short.data, columns[short.indices], short.indptr), shape=shape)
 
 
-def _null_basis(forms: sparse.csr_array) -> np.ndarray:
-    """Euclid's algorithm on each form in turn leaves one direction that changes it. That goes."""
+def _eliminated(forms: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Euclid's algorithm on each form in turn leaves one direction that changes it.
+
+    Returns a basis of the directions that keep every form, and the ones that were set aside.
+    """
     basis = np.eye(forms.shape[1])
+    dropped = [basis[:0]]
     for first, last in itertools.pairwise(forms.indptr):
         changes = basis[:, forms.indices[first:last]] @ forms.data[first:last]
         for _ in range(MAX_ROUNDS):
@@ -97,6 +114,7 @@ def _null_basis(forms: sparse.csr_array) -> np.ndarray:
             basis[others] -= np.outer(multiples, basis[pivot])
             changes[others] -= multiples * changes[pivot]
         if changing.size:
+            dropped.append(basis[np.abs(changes) > ROUNDING])
             basis = basis[np.abs(changes) <= ROUNDING]
         if np.abs(basis).max(initial=0) > MAX_STEP:
             basis = basis[np.abs(basis).max(1) <= MAX_STEP**2]
@@ -104,14 +122,14 @@ def _null_basis(forms: sparse.csr_array) -> np.ndarray:
             basis = basis[np.abs(basis).max(1) <= MAX_STEP]
         if not len(basis):
             break
-    return basis
+    return basis, np.vstack(dropped)
 
 
-def _shortened(basis: np.ndarray) -> np.ndarray:
-    """Take multiples of one direction from another, while that shortens it."""
+def _shortened(basis: np.ndarray, count: int | None = None) -> np.ndarray:
+    """Take multiples of the first `count` directions from others, while that shortens them."""
     for _ in range(MAX_ROUNDS):
         before = np.square(basis).sum()
-        for i, direction in enumerate(basis):
+        for i, direction in enumerate(basis[:count]):
             used = np.flatnonzero(direction)
             products = basis[:, used] @ direction[used]
             multiples = np.round(products / products[i])

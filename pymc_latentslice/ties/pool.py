@@ -92,7 +92,7 @@ class Pool:
     def open(self, chain: Conditional, rates: np.ndarray) -> tuple[Bench, Field]:
         colours, places = self._colours(chain), len(self.ties.elements)
         most_wanted = np.maximum.reduceat(rates[colours.sites.start], colours.starts[:-1])
-        records = np.zeros(places, PART), np.zeros(places), np.zeros(places, bool)
+        records = np.zeros(places, PART), np.zeros(places), np.full(places, np.inf)
         return Bench.of(colours, chain.x.size), Field(*bounds(chain), most_wanted, *records)
 
     def bind(self, chain: Any, reach: float, gain: float) -> Bound:

@@ -16,6 +16,9 @@ TRIAL_REACH, TRIAL_GAIN = 30.0, 0.3
 STILL = 0.15  # the share of sweeps in which a still element changes, at most
 # A family must make this share of its elements' squared jumps, and at least this much of them.
 TO_JOIN, TO_STAY, LEAST_TRAVEL = 0.75, 0.55, 8.0
+NEAR_MISS = 7.0  # in the log density
+# A warm-up of fewer draws ends with one more search, since other steps may have moved far.
+SHORT_WARMUP = 80
 
 
 def find_ties(chain: Conditional, sweep: Callable[[], None], old: Pool | None) -> Pool | None:
@@ -27,12 +30,22 @@ def find_ties(chain: Conditional, sweep: Callable[[], None], old: Pool | None) -
         kept = pool[np.zeros(len(pool), bool)] if old is None else old[old.ties.kinds != LEAP]
         draws, changes = _first_look(chain, sweep, kept)
         still = swept_elements(chain) & (changes <= STILL * FIRST_LOOK)
-        new = candidates.lines(chain, draws) + candidates.pairs(chain, shared, still)
+        new = candidates.lines(chain, draws, still) + candidates.pairs(chain, shared, still)
         tried = kept + new + candidates.change_points(chain, shared)
         if len(tried):
-            needed = np.where(np.arange(len(tried)) < len(kept), TO_STAY, TO_JOIN)
-            pool += tried[_prove(chain, sweep, tried, needed)]
+            pool += _select(chain, sweep, tried, is_new=np.arange(len(tried)) >= len(kept))
     return pool.distinct() if len(pool) else None
+
+
+def _select(chain: Conditional, sweep: Callable[[], None], pool: Pool, is_new: np.ndarray) -> Pool:
+    """Among hundreds of ties some outrun the sweep by luck, so a new one must do it twice."""
+    outruns, needed = _prove(chain, sweep, pool, is_new, TRIAL_SWEEPS)
+    passed = outruns | needed
+    pool, doubtful = pool[passed], (is_new & ~needed)[passed]
+    if not doubtful.any():
+        return pool
+    outruns, needed = _prove(chain, sweep, pool, is_new[passed], 2 * TRIAL_SWEEPS)
+    return pool[~doubtful | outruns | needed]
 
 
 def _first_look(
@@ -51,15 +64,15 @@ def _first_look(
 
 
 def _prove(
-    chain: Conditional, sweep: Callable[[], None], pool: Pool, needed: np.ndarray
-) -> np.ndarray:
-    """Whether each tie's family frees what a constraint had pinned, or far outruns the sweep."""
+    chain: Conditional, sweep: Callable[[], None], pool: Pool, is_new: np.ndarray, sweeps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each tie's family outruns the sweep, and whether a constraint calls for it."""
     bench, field = pool.open(chain, pool.rates(pool.families))
     settings = pool.ties, field, TRIAL_REACH, TRIAL_GAIN
     tied = bind(tied_sweep, chain.target, chain.state, bench, *settings)
     free, travel = chain.bench.free, np.zeros(chain.x.size)
     was_free, free[:] = free.copy(), False
-    for _ in range(TRIAL_SWEEPS):
+    for _ in range(sweeps):
         before = chain.x.copy()
         sweep()
         travel += (chain.x - before) ** 2
@@ -75,10 +88,16 @@ def _prove(
     def totals(values: np.ndarray) -> np.ndarray:
         return np.bincount(family, values * swept[element])[pool.families]
 
-    theirs, possible = np.bincount(member, field.travel), np.bincount(member, field.possible) > 0
+    theirs = np.bincount(member, field.travel)
+    possible, near = (np.bincount(member, field.misses < most) > 0 for most in (np.inf, NEAR_MISS))
     both = theirs + travel[element]
     shares = totals(theirs / np.maximum(both, 1)) / np.maximum(totals(both > 0), 1)
-    outruns = (shares > needed) & (totals(theirs) >= LEAST_TRAVEL)
+    outruns = (shares > np.where(is_new, TO_JOIN, TO_STAY)) & (totals(theirs) >= LEAST_TRAVEL)
     kinds = pool.ties.kinds
     frees = totals(possible & pinned[element]) >= np.where(kinds == LINE, 1, 2)
-    return np.where(kinds == RELOCATE, totals(possible) > 0, outruns | frees)
+    # Among elements that only ties move, a line that is seldom taken may be the only way somewhere.
+    needy = np.isin(element, pool[outruns | frees].ties.elements) & (travel[element] == 0)
+    only_way = (kinds == LINE) & (totals(near) > 0) & (totals(~needy) == 0)
+    # The chain may be in a corner that a line led into, and that nothing else leads out of.
+    stays = (kinds == LINE) & ~is_new & (totals(travel[element] == 0) >= 2)
+    return outruns | only_way, np.where(kinds == RELOCATE, totals(possible) > 0, frees | stays)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pymc_latentslice.ties.change_points import Relocations
+from pymc_latentslice.ties.trial import SHORT_WARMUP
 from pymc_latentslice.tuning.repeats import MILESTONES, Repeats
 from pymc_latentslice.tuning.sweeps import Sweeps
 
@@ -25,6 +26,8 @@ class IntegerWarmup(Repeats):
 
     def finish(self, chain: Any) -> None:
         self.relocations.go_home(chain)
+        if 1 < self.count < SHORT_WARMUP:
+            self.plan = self.plan.with_ties(chain)
         super().finish(chain)
 
     def review(self, chain: Any) -> None:

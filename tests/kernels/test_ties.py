@@ -39,7 +39,7 @@ def tied(kind, steps, colours, **learned):
         pool.ties.steps[:] = [1, 6, 0, 0, 5, 0]
     problem.colours = colours
     chain, places = problem.chain(), len(pool.ties.elements)
-    records = np.zeros(places, ties.PART), np.zeros(places), np.zeros(places, bool)
+    records = np.zeros(places, ties.PART), np.zeros(places), np.full(places, np.inf)
     field = ties.Field(np.zeros(6), np.full(6, 6.0), np.full(len(colours), 1.5), *records)
     bench = Bench.of(chain.colours, 6)
     sweep = bind(ties.tied_sweep, chain.target, chain.state, bench, pool.ties, field, 10.0, 0.0)

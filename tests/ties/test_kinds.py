@@ -80,6 +80,29 @@ def weighted_total():
     return moments(states, stats.poisson.logpmf(states, 4).sum(1))
 
 
+def coins_counted(total, sigma):
+    """No small change to one count, or trade between two, changes their worth by one or two."""
+    coins = np.array([7, 11, 18, 25])
+    pm.Normal("worth", pm.Poisson("x", 4, shape=4) @ coins, sigma, observed=total)
+    states = np.indices((20, 18, 14, 11)).reshape(4, -1).T
+    logp = stats.poisson.logpmf(states, 4).sum(1) + stats.norm.logpdf(total, states @ coins, sigma)
+    return coins, special.softmax(logp) @ (states @ coins == total)
+
+
+def narrow_margins_and_a_loose_sum():
+    """At the start the sum has stood as still as the margins."""
+    start = np.array([[6, 2, 0], [0, 5, 3], [1, 0, 6]])
+    x = pm.Poisson("x", 3, shape=(3, 3), initval=start)
+    pm.Normal("rows", x.sum(1), 0.05, observed=start.sum(1))
+    pm.Normal("columns", x.sum(0), 0.05, observed=start.sum(0))
+    pm.Normal("agreements", x[0, 0] + x[1, 1] + x[2, 2], 3, observed=9)
+    states = np.indices((9,) * 4).reshape(2, 2, -1).T
+    states = np.concatenate([states, 8 - states.sum(2, keepdims=True)], 2)
+    states = np.concatenate([states, start.sum(0) - states.sum(1, keepdims=True)], 1)
+    logp = stats.poisson.logpmf(states, 3).sum((1, 2))
+    return moments(states, logp + stats.norm.logpdf(9, np.trace(states, 0, 1, 2), 3))
+
+
 def fixed_number_of_ones():
     p = np.linspace(0.25, 0.75, 12)
     require(pt.eq(pm.Bernoulli("x", p, initval=np.arange(12) < 4).sum(), 4))
@@ -151,6 +174,7 @@ KINDS = [
     latent_total,
     determined_total,
     weighted_total,
+    narrow_margins_and_a_loose_sum,
     fixed_number_of_ones,
     matching,
     groups_of_fixed_sizes,
@@ -172,6 +196,27 @@ def test_tied_integers_have_their_exact_moments(build, step, caplog):
     if draws.max() > 1:  # otherwise the mean says all
         assert_moments(draws, mean, sd, ESS / 2)
     assert "stuck" not in caplog.text
+
+
+@EITHER_STEP
+def test_a_narrowly_observed_weighted_sum_takes_each_value_that_it_should(step):
+    with pm.Model():
+        coins, chance = coins_counted(246, 0.5)  # the start is worth 244
+        draws = sample(step()).posterior["x"].values
+    assert_mean(draws @ coins == 246, chance, ESS)
+
+
+def test_a_chain_leaves_a_corner_where_an_inequality_binds_beside_narrow_sums():
+    forms = np.array([[2, 0, 2, -1, 0, 1, -2], [0, 0, -2, 0, 1, 2, -2], [-1, 0, 0, 0, 1, 0, 2]])
+    with pm.Model():
+        x = pm.Binomial("x", 5, 0.5, shape=7, initval=[2, 3, 3, 1, 1, 0, 4])
+        pm.Normal("sums", forms[:2] @ x, 0.05, observed=[1, -13])
+        require(forms[2] @ x <= 7)
+        draws = sample(WalkerDiscrete(), chains=4).posterior["x"].values
+    states = np.indices((6,) * 7).reshape(7, -1).T
+    states = states[(states @ forms[:2].T == [1, -13]).all(1) & (states @ forms[2] <= 7)]
+    mean, free = moments(states, stats.binom.logpmf(states, 5, 0.5).sum(1))[0], states.std(0) > 0
+    assert_mean(draws[..., free], mean[free])
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -220,6 +265,35 @@ def test_imputed_counts_cross_between_zero_and_a_bulk_that_moves(steps):
         draws = sample(steps()).posterior["y_unobserved"].values
     assert_mean(draws == 0, 5 / 12, ESS)
     assert_mean(draws, 7 / 12 * (20 + seen.sum()) / 6.01, ESS)
+
+
+@BESIDE_REALS
+@pytest.mark.filterwarnings("ignore:Data in")
+def test_a_bulk_that_appears_during_a_short_warmup_is_crossed_to(steps):
+    y = np.ma.array([0, 61, 55, 0, 66, 0, 0], mask=np.arange(7) >= 5)
+    with pm.Model():
+        pm.ZeroInflatedPoisson("y", 0.6, pm.Exponential("mu", 0.05, initval=1), observed=y)
+        draws = sample(steps(), tune=5).posterior["y_unobserved"].values
+    assert_mean(draws == 0, 0.4, ESS)
+
+
+@EITHER_STEP
+def test_counts_with_no_way_across_their_gap_are_called_stuck(step, caplog):
+    with pm.Model():
+        pm.ZeroInflatedPoisson("far", 0.6, 600, shape=3)
+        pm.ZeroInflatedPoisson("near", 0.6, 4, shape=3)
+        pm.ZeroInflatedPoisson("seldom_zero", 1 - 1e-6, 600, shape=3)
+        sample(step(), draws=60, tune=0, chains=1)
+    assert "'far' is stuck" in caplog.text and "tune=0" in caplog.text
+
+
+@EITHER_STEP
+def test_frozen_integers_that_look_like_change_points_are_called_stuck(step, caplog):
+    with pm.Model():
+        x = pm.DiscreteUniform("x", 1, 5000, shape=2, initval=[27, 2])
+        pm.Normal("y", x[0] * x[1] ** 2, 0.01, observed=108)  # so may they be 12 and 3
+        sample(step(transitions=1), draws=60, tune=100, chains=1)
+    assert "'x' is stuck" in caplog.text
 
 
 @EITHER_STEP
@@ -303,6 +377,21 @@ def test_models_without_ties_get_none():
         pm.Multinomial("rows", 30, np.ones((2, 4)) / 4)
         sample(step := WalkerDiscrete(), chains=1, draws=1)
     assert step._run.tuner.plan.ties is None
+
+
+def test_a_hidden_chain_keeps_no_tie_by_luck():
+    rng = np.random.default_rng(0)
+    truth = np.cumsum(rng.random(300) < 0.1) % 2
+    with pm.Model() as model:
+        states = pm.Bernoulli("states", 0.5, shape=300)
+        pm.Potential("stickiness", 1.5 * pt.eq(states[1:], states[:-1]))
+        pm.Normal("seen", states, 0.5, observed=rng.normal(truth, 0.5))
+        step, point = WalkerDiscrete(rng=1), model.initial_point()
+    for _ in range(8):
+        step.reset_tuning()
+        for _ in range(90):
+            point, _ = step.step(point)
+        assert step._run.tuner.plan.ties is None
 
 
 @EITHER_STEP
