@@ -22,6 +22,7 @@ from pymc_latentslice.kernels.routine import evaluate
 
 SWEEPS = 200
 LONGEST_SET_UP = 60  # CPU seconds
+LARGER_THAN_ANY_CACHE = 2**29  # bytes
 
 
 def _in_new_process(*arguments: Any, environment: dict[str, str] | None = None) -> Any:
@@ -137,12 +138,20 @@ def _time_sweeps(name: str, size: str) -> dict[str, float]:
         evaluate(chain.target.terms, chain.x)
         sweeps.append(middle - start)
         evaluations.append((time.process_time() - middle) * stats[step.stat_names[0]])
+    faults, peak = (_page_faults() - faults) // SWEEPS, _peak_megabytes()
+    clutter, cold_sweeps = np.zeros(LARGER_THAN_ANY_CACHE // 8), []
+    for _ in range(SWEEPS // 4):
+        clutter += 1
+        start = time.process_time()
+        point, _ = step.step(point)
+        cold_sweeps.append(time.process_time() - start)
     return {
         "set-up (s)": set_up_seconds,
-        "peak memory (MB)": _peak_megabytes(),
-        "page faults": (_page_faults() - faults) // SWEEPS,
+        "peak memory (MB)": peak,
+        "page faults": faults,
         "in the density (ms)": 1e3 * float(np.median(evaluations)) if step.discrete else np.nan,
         "sweep (ms)": 1e3 * float(np.median(sweeps)),
+        "from an emptied cache (ms)": 1e3 * float(np.median(cold_sweeps)),
     }
 
 
