@@ -1,5 +1,6 @@
 """How much work a draw may do."""
 
+import math
 from typing import NamedTuple
 
 # In the nominal nanoseconds of a density's cost: half what PyMC spends on recording a draw, and
@@ -38,3 +39,12 @@ def useful_progress(others: float, unit: float) -> float:
     Progress g earns the joint chain about 1 - exp(-g), since the next alternation undoes the rest.
     """
     return (2 * others / unit) ** 0.5
+
+
+def worthy_progress(sunk: float, unit: float) -> float:
+    """The same for a kept draw, when one of warm-up took the work `sunk`.
+
+    Progress g is worth tanh(g / 2) of an independent draw, so a costly warm-up raises the cost of
+    kept draws only by its logarithm.
+    """
+    return math.asinh(sunk / unit + 2)

@@ -9,8 +9,9 @@ import numpy as np
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.ellipse import Student
 from pymc_latentslice.kernels.mixture import Jumps
+from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.tuning.atlas import Atlas
-from pymc_latentslice.tuning.budget import Budget, useful_progress
+from pymc_latentslice.tuning.budget import Budget, useful_progress, worthy_progress
 from pymc_latentslice.tuning.fit import fit_student, slow_directions, student_on
 from pymc_latentslice.tuning.mixture import Mixture
 from pymc_latentslice.tuning.move import Move
@@ -48,6 +49,7 @@ class Warmup(Tuner):
     enough: float = np.inf  # draws for the present window, beyond which evaluations are wasted
     optimism: float = 1.0
     held_back: bool = False  # whether alternating with other steps is what slows the chain
+    spent: int = 0  # evaluations in all of warm-up
     fresh: int = 0  # how many of the draws the present plan made
     curved_at: int = 0
     curvature: Student | None = None
@@ -66,7 +68,7 @@ class Warmup(Tuner):
         return warmup
 
     def advance(self, chain: Chain) -> int:
-        made = 0
+        made, before = 0, chain.tally[EVALUATIONS]
         if self.count == 0:
             with chain.exploring(), reproducible():
                 self.plan = search(chain, self.plan)
@@ -85,6 +87,7 @@ class Warmup(Tuner):
             self._begin()
         if self.count >= self.due:
             self._replan(chain)
+        self.spent += chain.tally[EVALUATIONS] - before
         return made
 
     def finish(self, chain: Chain) -> None:
@@ -95,7 +98,11 @@ class Warmup(Tuner):
         if self.merit is None:
             self._schedule(np.array([move.blind_share for move in self.plan.moves]), 0.0)
         else:
-            counts = self._counts(chain, GOAL, self.plan.budget(chain))
+            budget = self.plan.budget(chain)
+            counts = self._counts(chain, GOAL, budget)
+            unit = counts @ self.evaluations(chain) / GOAL
+            if (goal := worthy_progress(self.spent / self.count, unit)) > GOAL:
+                counts = self._counts(chain, goal, budget)
             # Rounding down would waste a costly warm-up, and a lone leap may be refused.
             self._schedule(counts * max(2, counts.sum() + 0.2) / counts.sum(), 0.0)
             if not self.fixed_transitions:
