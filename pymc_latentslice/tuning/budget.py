@@ -6,6 +6,7 @@ from typing import NamedTuple
 # In the nominal nanoseconds of a density's cost: half what PyMC spends on recording a draw, and
 # the most that a draw spends on a cheap density.
 FREE_WORK, MOST_WORK = 1e4, 1e6
+FIXED_WORK = 1e5  # all else that a kept draw costs, with its draw of warm-up
 SITE_WORK = 15.0  # what a sweep spends on each site of a colour, per evaluation
 # About what pm.Slice spends on one element.
 EVALUATIONS_PER_ELEMENT = 8
@@ -47,4 +48,4 @@ def worthy_progress(sunk: float, unit: float) -> float:
     Progress g is worth tanh(g / 2) of an independent draw, so a costly warm-up raises the cost of
     kept draws only by its logarithm.
     """
-    return math.asinh(sunk / unit + 2)
+    return math.asinh((sunk + FIXED_WORK) / unit + 2)

@@ -98,11 +98,7 @@ class Warmup(Tuner):
         if self.merit is None:
             self._schedule(np.array([move.blind_share for move in self.plan.moves]), 0.0)
         else:
-            budget = self.plan.budget(chain)
-            counts = self._counts(chain, GOAL, budget)
-            unit = counts @ self.evaluations(chain) / GOAL
-            if (goal := worthy_progress(self.spent / self.count, unit)) > GOAL:
-                counts = self._counts(chain, goal, budget)
+            counts = self._kept_counts(chain)
             # Rounding down would waste a costly warm-up, and a lone leap may be refused.
             self._schedule(counts * max(2, counts.sum() + 0.2) / counts.sum(), 0.0)
             if not self.fixed_transitions:
@@ -210,6 +206,13 @@ class Warmup(Tuner):
         usual = [move.usual_evaluations(chain, plan.geometry) for move in plan.moves]
         overheads = np.array([move.overhead(chain, plan.geometry) for move in plan.moves])
         return np.where(np.isnan(counted), usual, counted) + overheads / chain.cost
+
+    def _kept_counts(self, chain: Chain) -> np.ndarray:
+        budget = self.plan.budget(chain)
+        counts = self._counts(chain, GOAL, budget)
+        unit = counts @ self.evaluations(chain) * chain.cost / GOAL
+        goal = worthy_progress(self.spent / self.count * chain.cost, unit)
+        return counts if chain.shifts or goal < GOAL else self._counts(chain, goal, budget)
 
     def _counts(self, chain: Chain, goal: float, budget: Budget) -> np.ndarray:
         """How often to make each move in a draw."""
