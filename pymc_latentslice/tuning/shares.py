@@ -63,6 +63,7 @@ def measure(
         jumps += (
             (np.sort(jumps)[jumps.size // 2] - jumps) * PRIOR_TRIALS / (len(made) + PRIOR_TRIALS)
         )
+        jumps *= len(made) / (len(made) + PRIOR_TRIALS)  # nor may luck in them win the draw
         progress[move] = -np.log1p(-np.minimum(jumps, 0.9))
         evaluations[move] = max(spent[made, move].mean(), 1)
     return Merit(
