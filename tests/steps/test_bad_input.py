@@ -193,7 +193,7 @@ def test_a_spike_is_reported_and_stays_on_the_progress_bar(kind, logged):
     with pm.Model():
         pm.Potential("spike", pt.switch(pt.eq(pm.Normal("x", initval=1.0), 1), 0, -np.inf))
         step, seen = kind(), []
-        idata = sample(step, 20, 20, chains=1, callback=lambda trace, draw: seen.append(draw))
+        idata = sample(step, 60, 20, chains=1, callback=lambda trace, draw: seen.append(draw))
     assert said(logged, "'x' shrank to nothing") == 1
     so_far = idata.sample_stats[step.stat_names[1]].values[0].cumsum()
     counts = [f"{n:,} transitions of 'x' have failed in {d} draws" for d, n in enumerate(so_far, 1)]
