@@ -28,10 +28,7 @@ def plot_evaluations(idata: Any) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plot_evaluations needs matplotlib: pip install matplotlib") from error
+    from matplotlib import pyplot  # only now, since it takes a second
 
     names = ("warmup_sample_stats", "sample_stats")
     groups = [getattr(idata, name) for name in names if hasattr(idata, name)]

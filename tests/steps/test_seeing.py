@@ -1,7 +1,6 @@
 """The table of `describe` and the figure of `plot_evaluations`."""
 
 import re
-import sys
 
 import numpy as np
 import pymc as pm
@@ -109,8 +108,3 @@ class TestPlot:
     def test_needs_our_stats(self, idata):
         with pytest.raises(ValueError, match="no sample_stats"):
             plot_evaluations(idata.posterior)
-
-    def test_needs_matplotlib(self, idata, monkeypatch):
-        monkeypatch.setitem(sys.modules, "matplotlib", None)
-        with pytest.raises(ImportError, match="pip install matplotlib"):
-            plot_evaluations(idata)
