@@ -21,6 +21,8 @@ from pymc_latentslice.summing.summation import Summation
 USUAL_CORE = 12
 # Wide cores mean that the reals drive the counts, which is when a sum gains most.
 CORED_SWEEPS = 2 * SWEEPS
+WIDEST_TIED = 20
+TIED = "these counts move only together, and have too many likely values"
 
 
 class Division(NamedTuple):
@@ -56,6 +58,21 @@ class Joint:
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
         return self.graph.outdated(point)
 
+    def affordable(self, cores: Cores, tied: np.ndarray) -> Cores:
+        """The cores, with those of the `tied` counts left empty unless small tables sum most.
+
+        Nearly all cells of their tables are impossible, and a sum over one of them alone is void.
+        """
+        if not tied.any() or self._summation is None or self.integers is None:
+            return cores
+        if (cores.high - cores.low)[tied].mean() < WIDEST_TIED:
+            sizes = Options.of(self.integers.factors.sites, self.cored, cores).sizes
+            choice = choose(self._summation.reads, sizes, self.expected.summed, CORED_SWEEPS)
+            together = self._division(None, choice, choice.reasons).neighbours[self.cored] > 0
+            if together[tied].mean() > 0.75:
+                return cores
+        return Cores(np.where(tied, 0, cores.low), np.where(tied, -1, cores.high))
+
     def divide(self, cores: Cores | None) -> Division:
         """Without cores, the sites that need them are not summed."""
         if self.integers is None:
@@ -65,6 +82,8 @@ class Joint:
         candidates = self.expected.summed & ~(self.cored & (cores is None))
         if self._summation is not None and candidates.any():
             options = Options.of(sites, self.cored, cores)
+            empty = candidates & self.cored & (options.sizes == 1)
+            reasons[empty], candidates = TIED, candidates & ~empty
             choice = choose(self._summation.reads, options.sizes, candidates, CORED_SWEEPS)
             reasons[candidates] = choice.reasons[candidates]
             with contextlib.suppress(Unsupported):

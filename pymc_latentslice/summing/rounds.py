@@ -11,6 +11,7 @@ from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.kernels.ties import LEAP
 from pymc_latentslice.moves.conjugate import Conjugate
 from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.cores import MARGIN, Ranges, covering, snug, trial_reach, widened
@@ -71,6 +72,7 @@ class JointWarmup(Tuner):
     reals: Warmup | None
     fixed: bool  # whether the user chose the rounds per draw
     ranges: Ranges | None = None
+    cores: Cores | None = None  # as learned: the plan's may leave some out
     afar: Cores | None = None  # the values seen in the latest trial of wide cores
     sweep_work: float = 0.0
     watched: list[np.ndarray] = field(default_factory=list)  # since the latest review
@@ -184,13 +186,20 @@ class JointWarmup(Tuner):
         sites = chain.density.integers.factors.sites[chain.density.cored]
         support = Cores(sites["least"], sites["most"])
         conditional = self._draw_counts(chain, self.plan.cores, FIRST_SWEEPS // 2)
-        cores = self.ranges.review(self.plan.cores, support, conditional)
+        cores = self.ranges.review(self.cores, support, conditional)
         if chain.density.switched.any() and self.count >= TRIALS[0]:
             cores = self._for_every_label(chain, cores, self.ranges.seen, support)
+        self.cores, cores = cores, chain.density.affordable(cores, self._tied(chain))
         self.plan = replace(self.plan, cores=cores)
         if self.count not in CORE_REVIEWS:
             self.ranges = Ranges.at(_counts(chain), self.ranges.latest)
         chain.use_cores(cores)
+
+    def _tied(self, chain: JointChain) -> np.ndarray:
+        """Which of the counts with cores can only move together with others."""
+        ties = self.plan.sweep and self.plan.sweep.ties
+        elements = ties[ties.ties.kinds != LEAP].ties.elements if ties else []
+        return np.isin(chain.density.cored_elements, elements)
 
     def _for_every_label(
         self, chain: JointChain, cores: Cores, seen: Cores, support: Cores

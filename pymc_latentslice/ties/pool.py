@@ -10,7 +10,7 @@ from scipy import sparse
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.colours import ONE_HOT, SITE, Bench, Colours
-from pymc_latentslice.kernels.ties import LEAP, LINE, PART, RELOCATE, Field, Ties, tied_sweep
+from pymc_latentslice.kernels.ties import LEAP, LINE, PART, RELOCATE, TRADE, Field, Ties, tied_sweep
 from pymc_latentslice.structure.colouring import colour_sites, one_at_a_time
 
 
@@ -69,7 +69,10 @@ class Pool:
 
     def distinct(self) -> "Pool":
         """The first of each set of equal ties. A direction equals its opposite."""
-        kinds, _, elements, steps, _, _ = self.ties
+        kinds, starts, elements, steps, _, _ = self.ties
+        of_two = (kinds == TRADE) & (self.lengths == 2)  # such a trade is a line
+        kinds, steps = np.where(of_two, LINE, kinds), steps.copy()
+        steps[starts[:-1][of_two]] = -1
         marks = np.random.default_rng(0).random(elements.max(initial=0) + 1)
         prints = np.abs(np.bincount(self.owners, steps * marks[elements], len(self))).round(10)
         firsts = np.unique(np.c_[kinds, prints], axis=0, return_index=True)[1]

@@ -255,6 +255,24 @@ def test_parts_of_observed_totals_beside_their_rate(steps):
     assert_mean(posterior["rate"], (50 + totals.sum()) / 40.5, ESS)
 
 
+@pytest.mark.parametrize(("size", "summed"), [(1, True), (60, False)])
+def test_tied_counts_are_summed_only_while_their_tables_are_small(size, summed):
+    totals, exposures = size * np.array([5, 9, 4, 12, 7, 8]), size * np.arange(1.0, 7)
+    with pm.Model():
+        rate = pm.Gamma("rate", 2, 1)
+        signal = pm.Poisson("signal", rate * exposures, initval=totals)
+        noise = pm.Poisson("noise", 3.0 * size, shape=6, initval=0 * totals)
+        pm.DiracDelta("totals", signal + noise, observed=totals)
+        posterior = sample(step := CollapsedSlice()).posterior
+    assert ("move only together" in step.describe()) != summed
+    grid = np.linspace(1e-3, 6, 6000)[:, None]
+    logp = stats.poisson.logpmf(totals, grid * exposures + 3 * size).sum(1)
+    logp += stats.gamma.logpdf(grid[:, 0], 2)
+    assert_moments(posterior["rate"], *moments(grid[:, 0], logp), ESS)
+    shares = grid * exposures / (grid * exposures + 3 * size)
+    assert_mean(posterior["signal"], moments(totals * shares, logp)[0], ESS)
+
+
 @BESIDE_REALS
 @pytest.mark.filterwarnings("ignore:Data in")
 def test_imputed_counts_cross_between_zero_and_a_bulk_that_moves(steps):
