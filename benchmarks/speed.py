@@ -42,9 +42,9 @@ LINEUP = {
     "state_space": ["LatentSlice", "published box", "pm.NUTS", "nutpie"],
     "mixture": ["Walker + LatentSlice", "Walker + NUTS", "PyMC default", "JAGS"],
     "abundance": ["Walker + LatentSlice", "JAGS"],
-    "changepoint": ["Walker + LatentSlice", "PyMC default"],
+    "changepoint": ["Walker + LatentSlice", "CollapsedSlice", "PyMC default"],
     "ising": ["Walker", "PyMC default"],
-    "selection": ["Walker + NUTS", "Walker + LatentSlice", "PyMC default"],
+    "selection": ["Walker + NUTS", "Walker + LatentSlice", "CollapsedSlice", "PyMC default"],
 }
 # At full length each of these would take several minutes.
 SHORT = {

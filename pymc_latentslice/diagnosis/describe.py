@@ -8,6 +8,8 @@ import numpy as np
 from pymc_latentslice.compiled.density import Density
 from pymc_latentslice.kernels.colours import COUNTS
 
+TUNED = "tuned mixture"
+
 
 class Row(NamedTuple):
     variable: str

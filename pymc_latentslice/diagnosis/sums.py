@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_latentslice.diagnosis.describe import Description, Row, rows_of, sweep_name, table
+from pymc_latentslice.diagnosis.describe import TUNED, Description, Row, rows_of, sweep_name, table
 from pymc_latentslice.summing.joint import Division, Joint
 
 _SHAPES = {0: "one by one", 1: "along a chain or tree"}
@@ -11,7 +11,7 @@ _SHAPES = {0: "one by one", 1: "along a chain or tree"}
 def describe_sums(title: str, joint: Joint, found: Division) -> Description:
     rows: dict[str, Row] = {}
     if (reals := joint.uncored.reals) is not None:
-        moves = "tuned mixture" if reals.gradient is None else "tuned mixture, with gradient"
+        moves = TUNED if reals.gradient is None else f"{TUNED}, with gradient"
         rows |= rows_of(reals, lambda sites: moves)
     if (integers := joint.integers) is not None:
         starts = integers.factors.sites.start

@@ -13,7 +13,7 @@ from pytensor.graph import Variable
 
 from pymc_latentslice.compiled.conditional import Conditional, Point, Snapshot
 from pymc_latentslice.diagnosis import messages
-from pymc_latentslice.diagnosis.describe import Description, rows_of, table
+from pymc_latentslice.diagnosis.describe import TUNED, Description, rows_of, table
 from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.compiling import announcing, require_compiler
@@ -81,7 +81,7 @@ class Step(ProtocolStep):
         """What a new chain carries, before it has learned anything."""
 
     def _kernel_name(self, sites: np.recarray) -> str:
-        return "tuned mixture"
+        return TUNED
 
     def _enter(self, chain: AnyChain, point: Point) -> Callable[[], str] | None:
         return messages.enter(chain, point)

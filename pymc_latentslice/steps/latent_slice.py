@@ -11,6 +11,7 @@ from pymc.step_methods.compound import Competence
 from pymc_latentslice.compiled.conditional import Conditional, Point
 from pymc_latentslice.compiled.density import Density, safe_terms
 from pymc_latentslice.diagnosis import messages
+from pymc_latentslice.diagnosis.describe import TUNED
 from pymc_latentslice.diagnosis.findings import findings
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.binding import Bound, bind
@@ -97,4 +98,4 @@ class LatentSlice(Step):
         return messages.if_improper(chain) or findings(chain, tuner)
 
     def _kernel_name(self, sites: np.recarray) -> str:
-        return "tuned mixture" if self._rate is None else f"published box, rate {self._rate:g}"
+        return TUNED if self._rate is None else f"published box, rate {self._rate:g}"

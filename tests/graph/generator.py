@@ -88,12 +88,17 @@ class Builder:
         for _ in range(self.pick(1, 1, 1, 2)):
             v = self.pick(*moved, self.pool[-1])
             for _ in range(self.pick(1, 2, 2, 3)):
-                result = self.apply("move_", v)
-                result = result if result.ndim else result[None]
-                if 0 < self.size(result) <= LARGEST and result.ndim <= 4:
-                    self.pool.append(v := result)
+                v = self.grown(v)
             self.logps.append(self.apply("end_", v))
         return moved
+
+    def grown(self, v):
+        """`v` after one more random op, unless that leaves it empty or too large."""
+        result = self.apply("move_", v)
+        result = result if result.ndim else result[None]
+        if 0 < self.size(result) <= LARGEST and result.ndim <= 4:
+            self.pool.append(v := result)
+        return v
 
     def move_elementwise(self, v):
         return self.pick(pt.sin, pt.neg, pt.abs, pt.square, lambda v: 1 * (v > 1), pt.ones_like)(v)

@@ -16,7 +16,7 @@ from pymc_latentslice.summing import choice, options
 from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.joint import Joint
 from tests.graph.analysis import Truth, Unsound
-from tests.graph.generator import LARGEST, Builder
+from tests.graph.generator import Builder
 
 # Each with the ends of its support, so that there are a few hundred states at most.
 INTEGERS = [((4,), 0, 2), ((2, 2), 1, 3), ((3,), -1, 3), ((5,), 1, 2), ((3, 2), 1, 2)]
@@ -33,10 +33,7 @@ class JointBuilder(Builder):
                 if step == count // 2:
                     reals = moved[1][np.arange(self.size(v)).reshape(self.shape(v)) % 3]
                     self.pool.append(v := self.pick(v * reals, v + reals, v))
-                result = self.apply("move_", v)
-                result = result if result.ndim else result[None]
-                if 0 < self.size(result) <= LARGEST and result.ndim <= 4:
-                    self.pool.append(v := result)
+                v = self.grown(v)
             self.logps.append(self.apply("end_", v))
         return moved
 
