@@ -326,45 +326,55 @@ def test_counts_cross_between_zero_and_a_bulk_at_any_distance(step):
         assert_mean(posterior[name], 0.6 * mu, ESS)
 
 
-def _changes():
-    """Counts with three changes, the marginal likelihood of each segment, and the exact answer."""
-    t = np.arange(300)
-    y = np.random.default_rng(0).poisson(np.select([t < 25, t < 50, t < 80], [3, 9, 2], 6))
+def _changes(places=(25, 50, 80), rates=(3, 9, 2, 6)):
+    """Counts with changes, the marginal likelihood of each segment, and each change's exact mean."""
+    y = np.random.default_rng(0).poisson(np.repeat(rates, np.diff([0, *places, 300])))
     total, ends = np.r_[0, np.cumsum(y)], np.arange(301)
     count, length = total - total[:, None], ends - ends[:, None]
     with np.errstate(all="ignore"):
         segment = special.gammaln(1 + count) - (1 + count) * np.log(0.2 + length)
     segment[length <= 0] = -np.inf
-    reach = segment[0]
-    for _ in range(2):
-        reach = special.logsumexp(reach[:, None] + segment, axis=0)
-    return y, segment, special.softmax(reach + segment[:, -1]) @ ends
+    before, after = [segment[0]], [segment[:, -1]]
+    for _ in places[1:]:
+        before.append(special.logsumexp(before[-1][:, None] + segment, axis=0))
+        after.insert(0, special.logsumexp(segment + after[0], axis=1))
+    return y, segment, special.softmax(np.add(before, after), axis=1) @ ends
 
 
-def _ordered_points():
-    c = pm.DiscreteUniform("c", 1, 299, shape=3, initval=np.array([50, 80, 225]))
+def _ordered_points(start=(50, 80, 225)):
+    c = pm.DiscreteUniform("c", 1, 299, shape=len(start), initval=np.array(start))
     require(c[1:] > c[:-1])
     return c
 
 
 @BESIDE_REALS
 def test_change_points_leave_a_mode_of_no_mass(steps):
-    y, _, last = _changes()
+    y, _, exact = _changes()
     with pm.Model():
         c, rate = _ordered_points(), pm.Exponential("rate", 0.2, initval=[6, 2, 6, 6], shape=4)
         pm.Poisson("y", rate[pt.ge(np.arange(300)[:, None], c).sum(1)], observed=y)
         draws = sample(steps(), chains=6, draws=400).posterior["c"].values
     assert draws.max() <= 100
-    assert_mean(draws[..., 2], last, ESS)
+    assert_mean(draws, exact, ESS)
+
+
+@BESIDE_REALS
+def test_many_change_points_reach_short_segments_far_from_their_start(steps):
+    y, _, exact = _changes([15, 30, 45, 60, 75, 270, 285], [2, 11, 3, 13, 2, 12, 3, 12])
+    with pm.Model():
+        c, rate = _ordered_points(35 * np.arange(1, 8)), pm.Exponential("rate", 0.2, shape=8)
+        pm.Poisson("y", rate[pt.ge(np.arange(300)[:, None], c).sum(1)], observed=y)
+        draws = sample(steps(), chains=6, draws=400).posterior["c"].values
+    assert_mean(draws, exact, ESS)
 
 
 def test_change_points_relocate_when_the_segments_are_integrated_out():
-    _, segment, last = _changes()
+    _, segment, exact = _changes()
     with pm.Model():
         edges = pt.concatenate([[0], _ordered_points(), [300]])
         pm.Potential("y", pt.as_tensor(segment)[edges[:-1], edges[1:]])
         draws = sample(WalkerDiscrete()).posterior["c"].values
-    assert_mean(draws[..., 2], last, ESS)
+    assert_mean(draws, exact, ESS)
 
 
 def evaluations(step):
