@@ -59,9 +59,11 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
             if len(moving) == len(operands) or isinstance(node.op, CheckAndRaise):
                 parts = _maps(node, facts)
                 result = sum(_product(m, linear[v]) for v, m in parts if v in linear)
+                if isinstance(result, int):  # a sum of nothing
+                    continue
                 if isinstance(internals.core_op(node.op), ps.EQ | ps.NEQ):
                     equated.append(result)
-                elif sparse.issparse(result):
+                else:
                     linear[node.outputs[0]] = result
                 continue
         read |= {operand: linear[operand] for operand in operands}

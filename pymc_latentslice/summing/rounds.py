@@ -198,8 +198,8 @@ class JointWarmup(Tuner):
     def _tied(self, chain: JointChain) -> np.ndarray:
         """Which of the counts with cores can only move together with others."""
         ties = self.plan.sweep and self.plan.sweep.ties
-        elements = ties[ties.ties.kinds != LEAP].ties.elements if ties else []
-        return np.isin(chain.density.cored_elements, elements)
+        counts = chain.density.cored_elements
+        return np.isin(counts, ties[ties.ties.kinds != LEAP].ties.elements if ties else [])
 
     def _for_every_label(
         self, chain: JointChain, cores: Cores, seen: Cores, support: Cores

@@ -50,7 +50,7 @@ def random_joint(rng):
         if np.isfinite(truth(point)):
             break
     names = {"values_to_rvs": {v: v for v in moved}, "rvs_to_values": {}, "named_vars": {}}
-    names["rvs_to_transforms"] = {}
+    names["rvs_to_transforms"] = dict.fromkeys(moved)
     graph = ModelGraph(SimpleNamespace(value_vars=moved, **names), moved, point)
     terms = [Term("term", logp, False) for logp in graph.translate(builder.logps)]
     ends = (np.full(point["v0"].shape, float(end)) for end in (builder.least, builder.most))

@@ -327,7 +327,7 @@ def test_counts_cross_between_zero_and_a_bulk_at_any_distance(step):
 
 
 def _changes(places=(25, 50, 80), rates=(3, 9, 2, 6)):
-    """Counts with changes, the marginal likelihood of each segment, and each change's exact mean."""
+    """Counts with changes, each segment's marginal likelihood, and each change's exact mean."""
     y = np.random.default_rng(0).poisson(np.repeat(rates, np.diff([0, *places, 300])))
     total, ends = np.r_[0, np.cumsum(y)], np.arange(301)
     count, length = total - total[:, None], ends - ends[:, None]
