@@ -65,6 +65,8 @@ class Joint:
         """
         if not tied.any() or self._summation is None or self.integers is None:
             return cores
+        if self.switched[tied].any():  # a label that rules its count out can change only in a sum
+            return cores
         if (cores.high - cores.low)[tied].mean() < WIDEST_TIED:
             sizes = Options.of(self.integers.factors.sites, self.cored, cores).sizes
             choice = choose(self._summation.reads, sizes, self.expected.summed, CORED_SWEEPS)

@@ -273,6 +273,31 @@ def test_tied_counts_are_summed_only_while_their_tables_are_small(size, summed):
     assert_mean(posterior["signal"], moments(totals * shares, logp)[0], ESS)
 
 
+def switched_signals(totals, signal_rate, noise_rate):
+    with pm.Model():
+        on = pm.Bernoulli("on", pm.Beta("share", 2, 2), shape=6, initval=np.ones(6, int))
+        signal = pm.Poisson("signal", signal_rate * on, initval=totals // 3)
+        noise = pm.Poisson("noise", noise_rate, shape=6, initval=totals - totals // 3)
+        pm.DiracDelta("totals", signal + noise, observed=totals)
+        return sample(CollapsedSlice()).posterior
+
+
+def test_labels_that_switch_off_tied_counts_keep_their_sum():
+    totals = np.array([20, 23, 25, 27, 28, 30])
+    posterior = switched_signals(totals, 10, 20)
+    grid = np.linspace(0, 1, 2001)[1:-1, None]
+    present = grid * stats.poisson.pmf(totals, 30)
+    either = present + (1 - grid) * stats.poisson.pmf(totals, 20)
+    logp = np.log(either).sum(1) + stats.beta.logpdf(grid[:, 0], 2, 2)
+    assert_moments(posterior["share"], *moments(grid[:, 0], logp), ESS)
+    assert_mean(posterior["on"], moments(present / either, logp)[0], ESS)
+
+
+def test_such_labels_are_reported_when_their_sum_is_too_large(caplog):
+    switched_signals(np.array([100, 106, 110, 114, 116, 120]), 20, 100)
+    assert "'on' is stuck" in caplog.text
+
+
 @BESIDE_REALS
 @pytest.mark.filterwarnings("ignore:Data in")
 def test_imputed_counts_cross_between_zero_and_a_bulk_that_moves(steps):
