@@ -46,6 +46,11 @@ class Conditional(Chain):
         self._unknowns = [_Unknown(leaf, view) for leaf, view in space.views.items()]
         self._moved = [unknown for unknown in self._unknowns if unknown.leaf in graph.moved]
         self._watched, self._loaded = self._unknowns, False
+        named = {unknown.name: unknown for unknown in self._unknowns}
+        angles = [u.leaf for u in self._moved if graph.centres.get(u.name, "") in named]
+        self._centres = [named[graph.centres[angle.name]] for angle in angles]
+        if angles:
+            self.angles = np.r_[tuple(density.layout.slots[angle].span for angle in angles)]
         cells = [shared.container.storage for shared in graph.data.values()]
         self._data = [(cell, cell[0]) for cell in cells]
 
@@ -63,12 +68,28 @@ class Conditional(Chain):
 
     def prior_draws(self, count: int) -> np.ndarray:
         rows = super().prior_draws(count)
-        centres = {unknown.name: unknown.view.ravel() for unknown in self._unknowns}
         for name, draws in self.density.graph.prior.draw(self.rng, count).items():
             if (span := self.spans.get(name)) and draws.shape == rows[:, span].shape:
-                centre = centres.get(self.density.graph.centres.get(name, ""))
-                rows[:, span] = draws if centre is None else within_turn(draws, centre)
-        return rows
+                rows[:, span] = draws
+        return self.within_turns(rows)
+
+    def centres(self) -> np.ndarray:
+        return np.concatenate([super().centres(), *(c.view.ravel() for c in self._centres)])
+
+    def turn_to(self, centres: np.ndarray) -> None:
+        if not self._centres:
+            return
+        for centre in self._centres:
+            own, centres = np.split(centres, [centre.view.size])
+            centre.view[...] = centre.seen[...] = own.reshape(centre.view.shape)
+        self.x[:] = self.within_turns(self.x)
+        self.refresh([centre.leaf for centre in self._centres])
+
+    def within_turns(self, points: np.ndarray) -> np.ndarray:
+        if self._centres:
+            points = points.copy()
+            points[..., self.angles] = within_turn(points[..., self.angles], self.centres())
+        return points
 
     def uniform_elements(self) -> np.ndarray:
         graph, uniform = self.density.graph, np.zeros(self.x.size, bool)
@@ -105,9 +126,9 @@ class Conditional(Chain):
         self.workspace.refresh(changed)
 
     def store(self, point: Point) -> dict[str, np.ndarray]:
-        """A new point with the moved variables taken from `x`."""
+        """A new point with the moved variables taken from `x`, and the centres of its angles."""
         result = dict(point)
-        for unknown in self._moved:
+        for unknown in self._moved + self._centres:
             result[unknown.name] = unknown.seen[...] = unknown.view.astype(unknown.dtype)
         return result
 

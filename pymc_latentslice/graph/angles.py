@@ -32,3 +32,14 @@ def one_turn(angle: Variable, centre: Variable) -> Variable:
 
 def within_turn(angle: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return np.asarray(angle - 2 * np.pi * np.round((angle - centre) / (2 * np.pi)))
+
+
+def centres_apart(angles: np.ndarray) -> np.ndarray:
+    """For each column, the centre of a turn whose ends lie in a wide gap between the rows.
+
+    The rows are within one turn, whose own gap is kept unless another is clearly wider.
+    """
+    angles = np.sort(angles, axis=0)
+    gaps = np.diff(angles, axis=0, append=angles[:1] + 2 * np.pi)
+    widest = np.vstack([gaps[:-1], 1.5 * gaps[-1]]).argmax(0)
+    return (angles + gaps / 2 - np.pi)[widest, np.arange(angles.shape[1])]

@@ -33,12 +33,14 @@ class Chain:
     `spans` says where each variable lies in `x`, `cost` is that of an evaluation in nominal
     nanoseconds, `precision` is the density's relative rounding error, and `shifts` says whether
     something else changes the density between draws. A chain may have a `gradient`, which gives
-    the slopes and then the log density, and a `completion` for the conjugate move.
+    the slopes and then the log density, and a `completion` for the conjugate move. `angles` are the
+    places in `x` of elements that repeat, each of which is kept within half a turn of a centre.
     """
 
     gradient: Routine | None = None
     gradient_cost = 0.0
     completion: Any = None
+    angles = np.zeros(0, int)
 
     def __init__(
         self,
@@ -122,6 +124,15 @@ class Chain:
     def uniform_elements(self) -> np.ndarray:
         """The places in `x` of those with a uniform prior, which are logits."""
         return np.zeros(0, int)
+
+    def centres(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def turn_to(self, centres: np.ndarray) -> None:
+        """Give the angles new centres, and bring `x` within their turns."""
+
+    def within_turns(self, points: np.ndarray) -> np.ndarray:
+        return points
 
     def log_density(self) -> float:
         """Evaluate afresh at `x`."""

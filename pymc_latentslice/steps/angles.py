@@ -2,7 +2,8 @@
 
 PyMC's circular transform repeats the density along the whole line, where a tuned chain would run
 off. Any one turn has the exact posterior. Its centre enters the density like another step's
-variable, follows the draws in warm-up, and then stays.
+variable, follows the draws in warm-up, and then stays. A chain that knows of several modes
+overrules that, and keeps the ends between them.
 """
 
 from collections.abc import Mapping
@@ -34,6 +35,6 @@ class Turns:
         """Take the centres out again. Each is a mean in which later draws weigh more."""
         self.draws += follow
         for angle, name in names.items():
-            centre = point.pop(name)
+            centre = self.centres[angle] = point.pop(name)
             if follow:
                 self.centres[angle] = centre + 2 / (self.draws + 1) * (point[angle] - centre)

@@ -28,6 +28,7 @@ MAX_DRAWS = 800
 @dataclass(eq=False)
 class Atlas:
     modes: list[Mode] = field(default_factory=list)  # empty while the plain fit will do
+    centres: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of the modes' angles
     climbs: int = 0  # for the next look
     is_rugged: bool = False
     errors: list[str] = field(default_factory=list)  # the first that a far point raised
@@ -52,7 +53,7 @@ class Atlas:
         patient = chain.is_costly or not first
         expedition = Expedition(chain, self._far_densities(chain), guide, climbs, patient)
         modes, astray = expedition.find(self.modes, not first, self.is_rugged)
-        self.is_rugged = expedition.is_rugged
+        self.is_rugged, self.centres = expedition.is_rugged, chain.centres()
         if modes[1:] or astray:
             self.modes = modes
         elif self.modes[1:]:
@@ -66,6 +67,11 @@ class Atlas:
         if astray:
             chain.x[:], chain.logp[0] = modes[0].fit.location, np.nan
         return astray
+
+    def hold_turns(self, chain: Chain) -> None:
+        """A turn that followed the draws would leave a lighter mode outside, or cut it in two."""
+        if self.modes[1:]:
+            chain.turn_to(self.centres)
 
     def refit(
         self, chain: Chain, fit: Student, draws: np.ndarray, heights: np.ndarray, allowance: float

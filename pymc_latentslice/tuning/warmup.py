@@ -69,6 +69,7 @@ class Warmup(Tuner):
 
     def advance(self, chain: Chain) -> int:
         made, before = 0, chain.tally[EVALUATIONS]
+        self.atlas.hold_turns(chain)
         if self.count == 0:
             with chain.exploring(), reproducible():
                 self.plan = search(chain, self.plan)
@@ -93,6 +94,7 @@ class Warmup(Tuner):
     def finish(self, chain: Chain) -> None:
         if self.count == 0:
             return
+        self.atlas.hold_turns(chain)
         if self.count >= max(FIRST_WINDOW, 1.2 * self.fitted_at) and len(self.draws) > 2:
             self._refit(chain)
         if self.merit is None:
@@ -115,6 +117,7 @@ class Warmup(Tuner):
             if moved := self.atlas.look_around(chain, self.plan.fit):
                 self.plan = search(chain, self.plan.with_fit(self.atlas.modes[0].fit))
             self.plan = self.plan.with_approximation(self.atlas.approximation())
+        self.draws = [chain.within_turns(draw) for draw in self.draws]  # their ends may have moved
         self._open_window(self.fitted_at)  # there may be new maps to learn
         return moved
 

@@ -58,6 +58,26 @@ def test_an_axis_has_two_opposite_modes():
     assert_angle(draws, 50 * np.cos(2 * CIRCLE - 0.1) + 0.4 * np.cos(CIRCLE))
 
 
+@pytest.mark.parametrize("tune", [30, 1000])
+@pytest.mark.parametrize("step", [LatentSlice, CollapsedSlice])
+def test_a_light_mode_opposite_a_heavy_one(step, tune):
+    """It lies just where a turn about the mean would end, and `x` lets no lone element cross."""
+    with pm.Model():
+        mu = pm.VonMises("mu", 1, 1.2)
+        pm.Potential("axis", 12 * pm.math.cos(2 * (mu - 1)))
+        pm.Normal("x", 3 * pm.math.stack([pm.math.sin(mu), pm.math.cos(mu)] * 2), 0.2)
+        draws = sample(step(), tune=tune, chains=4).posterior.mu
+    grid = CIRCLE + np.pi / CIRCLE.size
+    assert_angle(draws, 1.2 * np.cos(grid - 1) + 12 * np.cos(2 * (grid - 1)))
+
+
+def test_a_peak_opposite_the_start_is_one_mode(caplog):
+    with pm.Model():
+        pm.VonMises("mu", 3.13, np.float64(300), initval=0)  # PyMC 5 overflows in float32
+        sample(LatentSlice(), 100, 30, chains=4)
+    assert not warnings_in(caplog)
+
+
 def test_many_angles_beside_summed_labels():
     """A label says whether a bearing was read backwards."""
     y = np.linspace(-3.1, 3.1, 24)

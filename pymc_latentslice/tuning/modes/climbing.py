@@ -4,6 +4,7 @@ SciPy's optimisers take one start at a time, at a cost per iteration that exceed
 whole search, and give up at the first -inf.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,13 @@ def climb(
     strides: np.ndarray,
     h: float,
     iterations: int,
+    wrap: Callable[[np.ndarray], np.ndarray],
 ) -> Ends:
     """Follow BFGS paths from the rows of `starts`.
 
     `guide` is a guess at the shape of a mode, and `h` is the finite difference in its sds. No step
-    is longer than `strides`. A path that runs into a higher one is left out.
+    is longer than `strides`. A path that runs into a higher one is left out. `wrap` takes angles
+    into one turn, so that paths can meet.
     """
     x, heights = starts.copy(), log_densities(starts)
     count, size = x.shape
@@ -62,7 +65,7 @@ def climb(
         promised[live] = (step * slope).sum(1)
         step, rise = _backtrack(log_densities, x[live], heights[live], step, promised[live])
 
-        x[live] += step
+        x[live] = wrap(x[live] + step)
         heights[live] += rise
         slopes[live], steps[live] = slope, step
         stalls[live] = (stalls[live] + 1) * (rise < SMALL_RISE) + (rise == 0)

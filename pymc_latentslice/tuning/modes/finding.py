@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
+from pymc_latentslice.graph.angles import centres_apart, within_turn
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.ellipse import Student
 from pymc_latentslice.tuning.curvature import LogDensities, conjugate_axes
@@ -28,8 +29,9 @@ class Expedition:
     def __init__(
         self, chain: Chain, log_densities: LogDensities, guide: Student, climbs: int, patient: bool
     ) -> None:
-        self.chain, self.log_densities, self.guide = chain, log_densities, guide
-        self.patient = patient
+        self.chain, self.guide, self.patient = chain, guide, patient
+        # The ends of a turn are no walls to a climb, or they would cut a mode in two.
+        self.log_densities = lambda points: log_densities(chain.within_turns(points))
         self.starts = self._far_points(climbs)
         for _ in range(3):  # a start that a constraint forbids is brought nearer
             forbidden = log_densities(self.starts) == -np.inf
@@ -60,10 +62,11 @@ class Expedition:
             ends = ends.joined(self._climb(starts))
         # A lower top may make up for it in width, but hardly by more than this.
         high = ends.heights > ends.heights.max(initial=-np.inf) - NEGLIGIBLE - 10 - 2 * size
-        if not any(self._is_away(top, self.guide) for top in ends.points[high]):
+        tops = self._turn_around(ends.points[high])
+        if not any(self._is_away(top, self.guide) for top in tops):
             return [], False
 
-        fits, masses = self._weigh(ends.points[high], ends.heights[high])
+        fits, masses = self._weigh(tops, ends.heights[high])
         astray = max(masses, default=-np.inf) > self.mass_here + self.doubt
         if not astray and all(self._is_away(fit.location, fit) for fit in fits):
             fits, masses = [*fits, self.guide], [*masses, self.mass_here]  # it may have no top
@@ -79,9 +82,15 @@ class Expedition:
 
     def _climb(self, *starts: np.ndarray, guide: Student | None = None) -> Ends:
         rows, iterations = np.vstack(starts), ITERATIONS if self.patient else HASTY_ITERATIONS
-        return climb(
-            self.log_densities, rows, guide or self.guide, self.strides, self.nudge, iterations
-        )
+        settings = self.strides, self.nudge, iterations, self.chain.within_turns
+        return climb(self.log_densities, rows, guide or self.guide, *settings)
+
+    def _turn_around(self, tops: np.ndarray) -> np.ndarray:
+        """Put the ends of each angle's turn between the tops, and return those within it."""
+        chain = self.chain
+        angles = chain.within_turns(np.vstack([chain.x, tops]))[:, chain.angles]
+        chain.turn_to(within_turn(centres_apart(angles), angles[0]))  # so that x stays as it is
+        return chain.within_turns(tops)
 
     def _cross(self, ends: Ends) -> Ends:
         """Climb from crossings for as long as that gains, or no top stands out from a crowd."""
