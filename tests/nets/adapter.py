@@ -30,7 +30,7 @@ def insides(step, point):
         reals.summed = [
             (slice(site.start, site.start + site.length), _values(site)) for site in sites
         ]
-        reals.integers = integers
+        reals.integers, reals.apart = integers, not joint.uncored.neighbours.any()
     return [inside for inside in (reals, integers) if inside]
 
 
@@ -42,9 +42,10 @@ class Inside:
     """What the kernels of `step` would see, at points given in PyMC's form.
 
     `summed` lists the sites of `integers` that this density sums over, each with its values.
+    They are `apart` if no two share a table.
     """
 
-    summed, integers = (), None
+    summed, integers, apart = (), None, False
 
     def __init__(self, step, density=None):
         self._density = density = density or step._density
@@ -106,9 +107,9 @@ class Inside:
             for name, span in self.spans.items()
         }
 
-    def states(self, point):
-        """`point` with each combination of values of the summed sites."""
-        spans, options = zip(*self.summed, strict=True)
+    def states(self, point, sites):
+        """`point` with each combination of values of these summed sites."""
+        spans, options = zip(*sites, strict=True)
         flat = np.zeros(self.integers._space.x.size, int)
         for values in itertools.product(*options):
             for span, value in zip(spans, values, strict=True):

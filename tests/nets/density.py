@@ -121,16 +121,33 @@ class Case:
 
     def _check_sum(self, inside):
         """With integers summed out, the density is the sum of PyMC's over their values."""
+        sizes = [len(values) for _, values in inside.summed]
+        if math.prod(sizes) <= MOST_STATES:
+            what, groups = "sum", [inside.summed]
+        elif inside.apart and sum(sizes) <= MOST_STATES:  # only so many share parts of their tables
+            what, groups = "long sum", [[site] for site in inside.summed]
+        else:
+            return
 
         def summed(point):
-            logps = np.array([self.truth(state) for state in inside.states(point)])
-            return special.logsumexp(np.where(np.isnan(logps), -np.inf, logps))
+            """Each group in turn is summed, and left at its best values."""
+            excess = 0.0
+            for sites in groups:
+                states = list(inside.states(point, sites))
+                logps = np.array([self.truth(state) for state in states])
+                logps[np.isnan(logps)] = -np.inf
+                if not np.isfinite(best := logps.max()):
+                    return best
+                point, excess = states[logps.argmax()], excess + special.logsumexp(logps - best)
+            return best + excess
 
-        if inside.spans and math.prod(len(values) for _, values in inside.summed) <= MOST_STATES:
-            for far in (False, True, True):
-                point = self._varied(self.start, inside.spans, far)
+        # Far out a scale may round to 0, and its failed check then ties all sites together.
+        tails = len(groups) == 1
+        for far in (False, tails, tails) if inside.spans else ():
+            point = self._varied(self.start, inside.spans, far)
+            if len(groups) == 1 or np.isfinite(self.truth(point)):  # or one site may hide the rest
                 found = inside.total(point), inside.total(self.start)
-                self._compare("sum", found, point, self.start, far, summed)
+                self._compare(what, found, point, self.start, far, summed)
 
     def _compare(self, what, found, point, base, far, truth=None):
         truth = truth or self.truth

@@ -12,6 +12,8 @@ from pytensor.compile.ops import wrap_py
 from tests.nets import vocabulary
 
 CATEGORIES = 3
+# A tape treats long vectors differently, and cuts the longest into blocks.
+LENGTHS = [4, 5, 6, 7, 4, 5, 6, 7, 30, 30, 150, 600]
 
 
 @dataclass
@@ -38,8 +40,7 @@ class Builder:
     """
 
     def __init__(self, rng, wanted=()):
-        # A tape treats long vectors differently, and cuts the longest into blocks.
-        self.rng, self.n = rng, int(rng.choice([4, 5, 6, 7, 4, 5, 6, 7, 30, 30, 150, 600]))
+        self.rng, self.n = rng, int(rng.choice(LENGTHS))
         self.unknowns, self.data, self.used = {}, [], set()
         self._made = {"real": [], "positive": [], "unit": [], "count": [], "label": []}
         self._budget, self._names, self._wants_integers = 0, 0, False

@@ -4,13 +4,15 @@ from collections import Counter
 
 import pytest
 
-from pymc_latentslice import WalkerDiscrete
-from pymc_latentslice.circuit import circuit
+from pymc_latentslice import CollapsedSlice, WalkerDiscrete
+from pymc_latentslice.circuit import circuit, sharing
 from pymc_latentslice.compiled.layout import Layout
 from pymc_latentslice.compiled.workspace import Workspace
 from pymc_latentslice.graph import internals
 from pymc_latentslice.rewrites import guards
 from pymc_latentslice.structure import additive
+from pymc_latentslice.summing import density
+from tests.nets import random_models
 from tests.nets.arrangements import OWNERS
 from tests.nets.density import Mismatch, check_model
 
@@ -65,6 +67,14 @@ def test_a_stale_value_is_caught(monkeypatch):
 def test_terms_that_lose_their_checks_are_caught(monkeypatch):
     monkeypatch.setattr(additive._Splitter, "_require", lambda *arguments, **options: None)
     assert_caught(wanted=["joint ceiling"])
+
+
+def test_long_sums_are_right_and_tables_that_lose_what_they_share_are_caught(monkeypatch):
+    monkeypatch.setattr(random_models, "LENGTHS", [30])
+    options = {"wanted": ["seen Normal", "Categorical"], "owners": {CollapsedSlice: lambda v: True}}
+    assert sum(check_model(seed, **options)["long sum"] for seed in SEEDS[:15]) > 5
+    monkeypatch.setattr(density, "with_sharing", lambda *tables: sharing._split(*tables)[0])
+    assert_caught(**options)
 
 
 def test_a_tape_that_trusts_wrong_bounds_is_caught(monkeypatch):
