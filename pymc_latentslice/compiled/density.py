@@ -24,6 +24,7 @@ from pymc_latentslice.graph.ops import foreign_names, python_names
 from pymc_latentslice.graph.supports import supports_in
 from pymc_latentslice.rewrites.guards import guard, opaque_depths, screens
 from pymc_latentslice.rewrites.matrices import guard_matrices
+from pymc_latentslice.rewrites.precision import widen
 from pymc_latentslice.rewrites.shortcuts import take_shortcuts
 from pymc_latentslice.structure.colouring import (
     LEAST_SAVING,
@@ -42,7 +43,8 @@ WORTH_A_GRADIENT = 20
 def safe_terms(graph: ModelGraph, terms: list[Term]) -> list[Term]:
     """Rewritten to be cheap, and harmless at any value of the moved variables."""
     supports = supports_in(graph, terms)
-    return guard(graph, guard_matrices(graph, take_shortcuts(terms, graph.facts)), supports)
+    terms = take_shortcuts(widen(graph, terms), graph.facts)
+    return guard(graph, guard_matrices(graph, terms), supports)
 
 
 class Density:

@@ -171,9 +171,13 @@ class Case:
         self.counts[f"{what} in the tails" if far else what] += 1
 
     def _has_noisy_gamma(self, point):
-        """Steps refuse, on purpose, a log gamma so large that differences of it are noise."""
+        """Steps refuse, on purpose, a log gamma so large that differences of it are noise.
+
+        In float32 PyMC's own turn to noise far sooner, where the steps' do not.
+        """
         inputs = {unknown.value: point[name] for name, unknown in self.unknowns.items()}
-        return any(np.any(value > 1e12) for value in Interpreter(self._gamma_arguments)(inputs))
+        limit = 1e3 if pytensor.config.floatX == "float32" else 1e12
+        return any(np.any(value > limit) for value in Interpreter(self._gamma_arguments)(inputs))
 
     @functools.cached_property
     def _gamma_arguments(self):

@@ -89,6 +89,17 @@ def test_float32():
     assert_moments(draws["rate"], 1 / 3, 1 / 3)
 
 
+def test_log_gammas_in_float32_make_no_false_peaks():
+    y = np.random.default_rng(0).negative_binomial(3, 0.5, 200)
+    with pytensor.config.change_flags(floatX="float32"), pm.Model():
+        pm.NegativeBinomial("y", mu=3, alpha=pm.LogNormal("alpha"), observed=y)
+        draws = sample(LatentSlice(), 500, 400, chains=4).posterior["alpha"]
+    grid = np.linspace(-2, 5, 2000)
+    alpha = np.exp(grid)[:, None]
+    logp = stats.nbinom.logpmf(y, alpha, alpha / (alpha + 3)).sum(1) - grid**2 / 2
+    assert_mean(np.log(draws), special.softmax(logp) @ grid)
+
+
 @pytest.fixture(scope="module")
 def awkward():
     with pm.Model() as model:
