@@ -212,8 +212,9 @@ class JointWarmup(Tuner):
             return not (chain.unsummed & joint.expected.summed & ~joint.cored).any()
 
         if self.count in TRIALS:
-            reach = trial_reach(joint.switched)
-            trials = (widened(seen, MARGIN + reach // cut, support) for cut in (1, 4))
+            tied = self._tied(chain)  # a count can go only as far as its partners can
+            reach = trial_reach(joint.switched | (tied & joint.switched[tied].any()))
+            trials = (widened(seen, MARGIN + reach // cut, support) for cut in (1, 4, 16, 32))
             if wide := next(filter(sums_labels, trials), None):
                 draws = self._draw_counts(chain, wide, TRIAL_DRAWS)
                 self.afar = Cores(draws.min(0), draws.max(0))
