@@ -343,6 +343,17 @@ def numbers(dims):
     return np.arange(np.prod(dims, dtype=int)).reshape(dims)
 
 
+def bare_model(unknowns):
+    """Deriving a real model's density would take most of the time, and add only priors."""
+    return SimpleNamespace(
+        value_vars=unknowns,
+        values_to_rvs={v: v for v in unknowns},
+        rvs_to_values={},
+        rvs_to_transforms=dict.fromkeys(unknowns),
+        named_vars={},
+    )
+
+
 def random_analysis(rng):
     """The analysis of a random model whose start is possible, and the names of what it uses."""
     while True:
@@ -355,9 +366,7 @@ def random_analysis(rng):
         truth = Truth(builder.logps, list(builder.start))
         if np.isfinite(truth(point)):
             break
-    # Deriving a real model's density would take most of the time, and add only priors.
-    model = SimpleNamespace(value_vars=truth.unknowns, values_to_rvs={v: v for v in truth.unknowns})
-    graph = ModelGraph(model, moved, point)
+    graph = ModelGraph(bare_model(truth.unknowns), moved, point)
     terms = [Term("term", logp, False) for logp in graph.translate(builder.logps)]
     supports = {
         name: Support(np.full(value.shape, LEAST), np.full(value.shape, MOST))

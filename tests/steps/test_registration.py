@@ -61,7 +61,8 @@ def test_a_bare_sample_passes_on_its_settings():
     assert_moments(idata.posterior["count"], 3, np.sqrt(3))
     assert_moments(idata.posterior.x, 1.2, np.sqrt(0.2))
     assert (idata.sample_stats.latent_slice_transitions == 2).all()
-    assert idata.sample_stats.walker_discrete_evaluations.max() <= 8
+    evaluations = idata.sample_stats.walker_discrete_evaluations.values.ravel()
+    assert np.bincount(evaluations).argmax() == 7  # the other values of a whole window
 
 
 def test_a_bare_sample_passes_on_its_backend(monkeypatch):

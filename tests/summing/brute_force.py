@@ -2,7 +2,6 @@
 
 import itertools
 from collections import Counter
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -16,7 +15,7 @@ from pymc_latentslice.summing import choice, options
 from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.joint import Joint
 from tests.graph.analysis import Truth, Unsound
-from tests.graph.generator import Builder
+from tests.graph.generator import Builder, bare_model
 
 # Each with the ends of its support, so that there are a few hundred states at most.
 INTEGERS = [((4,), 0, 2), ((2, 2), 1, 3), ((3,), -1, 3), ((5,), 1, 2), ((3, 2), 1, 2)]
@@ -49,9 +48,7 @@ def random_joint(rng):
         truth = Truth(builder.logps, moved)
         if np.isfinite(truth(point)):
             break
-    names = {"values_to_rvs": {v: v for v in moved}, "rvs_to_values": {}, "named_vars": {}}
-    names["rvs_to_transforms"] = dict.fromkeys(moved)
-    graph = ModelGraph(SimpleNamespace(value_vars=moved, **names), moved, point)
+    graph = ModelGraph(bare_model(moved), moved, point)
     terms = [Term("term", logp, False) for logp in graph.translate(builder.logps)]
     ends = (np.full(point["v0"].shape, float(end)) for end in (builder.least, builder.most))
     graph.terms, graph.supports["v0"] = lambda: terms, Support(*ends)
