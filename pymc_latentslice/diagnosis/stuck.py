@@ -10,8 +10,9 @@ from scipy import sparse
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.colours import COUNTS
 from pymc_latentslice.kernels.ties import LEAP, RELOCATE, WIDER
+from pymc_latentslice.structure.forms import Forms
 from pymc_latentslice.ties.atoms import leaps
-from pymc_latentslice.ties.candidates import forms_of, shared_entries
+from pymc_latentslice.ties.couplings import stiff_couplings
 from pymc_latentslice.ties.lattice import null_directions
 from pymc_latentslice.ties.pool import Pool, bounds, pinned_elements, site_of, swept_elements
 
@@ -86,13 +87,17 @@ class _Probes:
 
     def tied_elements(self) -> np.ndarray:
         tied = np.zeros(self.chain.x.size, bool)
-        entries = sparse.csr_array(shared_entries(self.chain) * self.suspects)
+        if not (couplings := stiff_couplings(self.chain, self.rng)):
+            return tied
+        entries = sparse.csr_array(couplings.entries * self.suspects)
         entries.eliminate_zeros()
         entries = entries[np.flatnonzero(np.diff(entries.indptr) > 1)]
         if not entries.shape[0]:
             return tied
         self.here = self.chain.log_densities(self.chain.x[None])[0]
-        changes = itertools.chain(self.along_equations(), self.in_pairs(entries, tied))
+        changes = itertools.chain(
+            self.along_equations(couplings.forms), self.in_pairs(entries, tied)
+        )
         for elements, steps in itertools.islice(changes, 2 * PROBES):
             moved = np.unique(elements[self.suspects[elements]]).tolist()
             if self.left <= 0:
@@ -102,9 +107,8 @@ class _Probes:
                 tied[moved] |= fall < (np.inf if self.pinned[moved].all() else WITHIN_REACH)
         return tied
 
-    def along_equations(self) -> Iterator[Change]:
-        forms, equated, _ = forms_of(self.chain)
-        found = null_directions(forms[np.flatnonzero(equated)], self.rng)
+    def along_equations(self, forms: Forms) -> Iterator[Change]:
+        found = null_directions(forms.matrix[np.flatnonzero(forms.equated)], self.rng)
         rows = self.rng.permutation(np.flatnonzero(abs(found) @ self.suspects))
         for row, sign in itertools.product(rows[: self.left // 8], (1, -1)):
             places = slice(*found.indptr[row : row + 2])

@@ -1,13 +1,11 @@
 """Ties that may be worth a trial, from the graph and from a few draws."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from scipy import sparse
 
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.ties import LINE, RELOCATE, SHIFT, SWAP, TRADE
-from pymc_latentslice.structure.forms import Forms, linear_forms
+from pymc_latentslice.structure.forms import Forms
 from pymc_latentslice.ties.lattice import (
     combinations,
     easy_directions,
@@ -24,37 +22,10 @@ FEW_FORMS, MAX_LEFT_OUT = 64, 4
 # Change points are few, and have at least this many values each.
 MAX_CHANGE_POINTS, ROOM = 32, 6
 
-# New data make a new chain.
-_forms: WeakKeyDictionary[Conditional, Forms] = WeakKeyDictionary()
-_entries: WeakKeyDictionary[Conditional, sparse.csr_array] = WeakKeyDictionary()
 
-
-def forms_of(chain: Conditional) -> Forms:
-    if chain not in _forms:
-        _forms[chain] = linear_forms(chain.density.graph, chain.density.terms)
-    return _forms[chain]
-
-
-def shared_entries(chain: Conditional) -> sparse.csr_array:
-    """The (entry, element) matrix of the entries that read a swept element and another."""
-    if chain not in _entries:
-        factors = chain.density.factors
-        reads = [p.reads for p in factors.pieces + factors.provisos if p.reads is not None]
-        reads = sparse.vstack([*reads, sparse.csr_array(factors.alone[None])], "csr", bool)
-        reads = reads[np.flatnonzero(reads @ factors.sites.length > 1)][:, site_of(factors.sites)]
-        _entries[chain] = _distinct_rows(reads)
-    return _entries[chain][np.flatnonzero(_entries[chain] @ swept_elements(chain))]
-
-
-def _distinct_rows(reads: sparse.csr_array) -> sparse.csr_array:
-    """A regression on indicators has one row as many times as it has observations."""
-    marks = np.random.default_rng(0).integers(2**62, size=reads.shape[1])
-    return reads[np.sort(np.unique(reads @ marks, return_index=True)[1])]
-
-
-def lines(chain: Conditional, draws: np.ndarray, still: np.ndarray) -> Pool:
+def lines(chain: Conditional, linear: Forms, draws: np.ndarray, still: np.ndarray) -> Pool:
     """Directions that keep the forms which the `draws` keep, or that spare the stiff ones."""
-    (forms, equated, sources), rng = forms_of(chain), chain.rng
+    (forms, equated, sources), rng = linear, chain.rng
     variances = (forms @ draws.T).var(1)
     tight = variances < TIGHT
     pool = Pool.of(LINE, forms[:0])

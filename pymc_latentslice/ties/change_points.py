@@ -13,7 +13,7 @@ from scipy import special
 
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.ties import RELOCATE
-from pymc_latentslice.ties.pool import Pool, bounds
+from pymc_latentslice.ties.pool import Pool, levels_within_bounds
 
 # Attempts keep away from the ends of each period, where warm-up is likely to end.
 PERIOD, FIRST, LAST = 50, 8, 43
@@ -102,7 +102,7 @@ def _survey(chain: Conditional, groups: Pool, which: int) -> Prospects:
             stops = np.unique(np.linspace(edges[rank + 1], end, STOPS).round())
             points = np.tile(chain.x, (len(stops), 1))
             points[:, element] = stops
-            levels = _levels(chain, points)
+            levels = levels_within_bounds(chain, points)
             worth[rank] = np.clip(chain.log_density() - levels[stops == end][0], 0, worth[rank])
             if (possible := np.isfinite(levels)).sum() > 3:
                 found.append(_stretches(stops[possible], levels[possible]))
@@ -132,15 +132,7 @@ def _stretches(stops: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.r_[np.nan, stops[1:-1], np.nan][pairs], np.minimum(gains, 1e6)
 
 
-def _levels(chain: Conditional, points: np.ndarray) -> np.ndarray:
-    (least, most), levels = bounds(chain), np.full(len(points), -np.inf)
-    inside = ((least <= points) & (points <= most)).all(1)
-    with chain.exploring():
-        levels[inside] = chain.log_densities(points[inside])
-    return levels
-
-
 def _move_if_possible(chain: Conditional, x: np.ndarray) -> bool:
-    if possible := _levels(chain, x[None])[0] > -np.inf:
+    if possible := levels_within_bounds(chain, x[None])[0] > -np.inf:
         chain.x[:], chain.logp[0] = x, np.nan
     return possible

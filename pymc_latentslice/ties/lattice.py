@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 # Elements are searched in dense blocks: small groups share one, and a huge group is split.
 SMALL_BLOCK, LARGE_BLOCK = 64, 512
-WALKS_PER_ELEMENT, MAX_WALK, MAX_SOFT_WALK = 6, 12, 4
+WALKS_PER_ELEMENT, MAX_WALK = 6, 12
+MOST_SOFT_WALKS, MAX_SOFT_WALK = LARGE_BLOCK, 4
 MAX_STEP, MAX_ROUNDS, ROUNDING = 1e4, 64, 1e-7
 
 
@@ -28,7 +29,8 @@ def null_directions(forms: sparse.csr_array, rng: np.random.Generator) -> sparse
     found = [forms[:0]]
     for columns, block in _blocks(forms, rng):
         if len(basis := _shortened(_eliminated(block)[0])):
-            ends, costs = _walks((block.T @ block).toarray(), MAX_WALK, rng)
+            count = WALKS_PER_ELEMENT * len(columns)
+            ends, costs = _walks((block.T @ block).toarray(), count, MAX_WALK, rng)
             found.append(_widened(np.vstack([basis, ends[costs < ROUNDING]]), columns, forms))
     return sparse.vstack(found, "csr")
 
@@ -52,9 +54,9 @@ def easy_directions(
     """Directions that disturb the weighted forms and elements far less than one element does."""
     found = [forms[:0]]
     for columns, block in _blocks(sparse.diags_array(np.sqrt(form_weights)) @ forms, rng):
-        ends, costs = _walks(
-            (block.T @ block).toarray() + np.diag(weights[columns]), MAX_SOFT_WALK, rng
-        )
+        metric = (block.T @ block).toarray() + np.diag(weights[columns])
+        count = min(WALKS_PER_ELEMENT * len(columns), MOST_SOFT_WALKS)
+        ends, costs = _walks(metric, count, MAX_SOFT_WALK, rng)
         found.append(_widened(ends[costs < 0.5], columns, forms))
     return sparse.vstack(found, "csr")
 
@@ -142,13 +144,13 @@ def _shortened(basis: np.ndarray, count: int | None = None) -> np.ndarray:
 
 
 def _walks(
-    metric: np.ndarray, length: int, rng: np.random.Generator
+    metric: np.ndarray, count: int, length: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """From a step of one element, add unit steps that undo its effects, greedily but with noise.
 
     Returns the cheapest point of each walk, and its cost as a share of that of its first step.
     """
-    starts = np.tile(np.arange(len(metric)), WALKS_PER_ELEMENT)
+    starts = np.arange(count) % len(metric)
     walks, slopes, diagonal = np.eye(len(metric))[starts], metric[starts], np.diag(metric)
     costs, best, going = diagonal[starts], walks.copy(), np.arange(len(starts))
     lowest = costs.copy()

@@ -145,3 +145,12 @@ def pinned_elements(chain: Conditional) -> np.ndarray:
     site = site_of(sites)
     label_moved = (sites.kind == ONE_HOT) & (np.bincount(site, free) > 0)
     return swept_elements(chain) & ~free & ~label_moved[site]
+
+
+def levels_within_bounds(chain: Conditional, points: np.ndarray) -> np.ndarray:
+    """The log density at each row, without evaluating any that is out of bounds."""
+    (least, most), levels = bounds(chain), np.full(len(points), -np.inf)
+    inside = ((least <= points) & (points <= most)).all(1)
+    with chain.exploring():
+        levels[inside] = chain.log_densities(points[inside])
+    return levels

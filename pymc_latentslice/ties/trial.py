@@ -9,6 +9,7 @@ from pymc_latentslice.kernels.binding import bind
 from pymc_latentslice.kernels.ties import LEAP, LINE, RELOCATE, tied_sweep
 from pymc_latentslice.ties import candidates
 from pymc_latentslice.ties.atoms import leaps
+from pymc_latentslice.ties.couplings import stiff_couplings
 from pymc_latentslice.ties.pool import Pool, pinned_elements, swept_elements
 
 FIRST_LOOK, TRIAL_SWEEPS = 12, 24
@@ -26,11 +27,12 @@ def find_ties(chain: Conditional, sweep: Callable[[], None], old: Pool | None) -
     pool = leaps(chain)
     if old is not None:
         pool += old[old.ties.kinds == LEAP]
-    if chain.x.size > 1 and (shared := candidates.shared_entries(chain)).shape[0]:
+    if couplings := stiff_couplings(chain, chain.rng):
+        shared, forms = couplings
         kept = pool[np.zeros(len(pool), bool)] if old is None else old[old.ties.kinds != LEAP]
         draws, changes = _first_look(chain, sweep, kept)
         still = swept_elements(chain) & (changes <= STILL * FIRST_LOOK)
-        new = candidates.lines(chain, draws, still) + candidates.pairs(chain, shared, still)
+        new = candidates.lines(chain, forms, draws, still) + candidates.pairs(chain, shared, still)
         tried = kept + new + candidates.change_points(chain, shared)
         if len(tried):
             pool += _select(chain, sweep, tried, is_new=np.arange(len(tried)) >= len(kept))

@@ -1,6 +1,7 @@
 """Each kind of tie, through pm.sample, against its exact answer and at an ESS of 400."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -10,6 +11,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
+from pymc_latentslice.ties import candidates, couplings
 from tests.support import assert_mean, assert_moments, sample
 
 ESS = 400
@@ -432,7 +434,8 @@ def test_models_without_ties_get_none():
     assert step._run.tuner.plan.ties is None
 
 
-def test_a_hidden_chain_keeps_no_tie_by_luck():
+def test_a_hidden_chain_keeps_no_tie_by_luck(monkeypatch):
+    monkeypatch.setattr(couplings, "MILD", 0.0)  # so that it is searched
     rng = np.random.default_rng(0)
     truth = np.cumsum(rng.random(300) < 0.1) % 2
     with pm.Model() as model:
@@ -460,3 +463,26 @@ def test_a_step_with_ties_resumes_from_its_state(step):
     for _ in range(60):
         ends = [s.step(end)[0] for s, end in zip((first, second), ends, strict=True)]
     assert (ends[0]["x"] == ends[1]["x"]).all() and (ends[0]["x"] != point["x"]).any()
+
+
+def _field(coupling):
+    """A chain of 200 spins, whose 199 agreements are independent."""
+    z = pm.Bernoulli("z", 0.5, shape=200)
+    pm.Potential("smooth", coupling * pt.eq(z[1:], z[:-1]).sum())
+    return z
+
+
+@pytest.mark.parametrize(("coupling", "searched"), [(1.0, False), (3.0, True)])
+def test_a_random_field_is_searched_for_ties_only_if_it_is_stiff(coupling, searched):
+    with pm.Model(), mock.patch.object(candidates, "lines", wraps=candidates.lines) as lines:
+        _field(coupling)
+        sample(WalkerDiscrete(), draws=5, tune=30, chains=1)
+    assert lines.called == searched
+
+
+def test_a_constraint_inside_a_mild_field_is_still_found():
+    with pm.Model():
+        z = _field(1.0)
+        require(pt.eq(z[[0, 1, 199]].sum(), 1))
+        draws = sample(WalkerDiscrete()).posterior["z"].values
+    assert_mean(draws[..., [0, 1, 199]], np.array([1, 1, np.e]) / (2 + np.e), ESS)

@@ -1,0 +1,73 @@
+"""What may tie elements together: the entries that they share, and linear forms of them."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.structure.forms import Forms, linear_forms
+from pymc_latentslice.ties.pool import bounds, levels_within_bounds, site_of, swept_elements
+
+MANY_FORMS, PROBES = 128, 16
+FEW_VALUES = 32  # with more, even a mild coupling can make a long ridge
+MILD = 4.5  # in the log density
+
+# New data make a new chain.
+_forms: WeakKeyDictionary[Conditional, Forms] = WeakKeyDictionary()
+_entries: WeakKeyDictionary[Conditional, sparse.csr_array] = WeakKeyDictionary()
+
+
+class Couplings(NamedTuple):
+    entries: sparse.csr_array  # (entry, element)
+    forms: Forms
+
+
+def stiff_couplings(chain: Conditional, rng: np.random.Generator) -> Couplings | None:
+    """All but the mild ones of a random field, which take longer to search than to sample."""
+    if chain.x.size < 2 or not (entries := _shared_entries(chain)).shape[0]:
+        return None
+    if chain not in _forms:
+        _forms[chain] = linear_forms(chain.density.graph, chain.density.terms)
+    matrix, equated, sources = _forms[chain]
+    mild = np.zeros(len(sources), bool)
+    for source in np.flatnonzero(np.bincount(sources) > MANY_FORMS):
+        mild[sources == source] = _are_mild(chain, matrix[np.flatnonzero(sources == source)], rng)
+    if mild.any():
+        entries = entries[np.flatnonzero(~np.isin(_prints(entries), _prints(matrix)[mild]))]
+    forms = Forms(matrix[np.flatnonzero(~mild)], equated[~mild], sources[~mild])
+    return Couplings(entries, forms) if entries.shape[0] or not mild.all() else None
+
+
+def _shared_entries(chain: Conditional) -> sparse.csr_array:
+    """Those that read a swept element and another."""
+    if chain not in _entries:
+        factors = chain.density.factors
+        reads = [p.reads for p in factors.pieces + factors.provisos if p.reads is not None]
+        reads = sparse.vstack([*reads, sparse.csr_array(factors.alone[None])], "csr", bool)
+        reads = reads[np.flatnonzero(reads @ factors.sites.length > 1)][:, site_of(factors.sites)]
+        # A regression on indicators has one row as many times as it has observations.
+        _entries[chain] = reads[np.sort(np.unique(_prints(reads), return_index=True)[1])]
+    return _entries[chain][np.flatnonzero(_entries[chain] @ swept_elements(chain))]
+
+
+def _prints(rows: sparse.csr_array) -> np.ndarray:
+    """A number for each row, which depends on its elements alone."""
+    return rows.astype(bool) @ np.random.default_rng(0).integers(2**62, size=rows.shape[1])
+
+
+def _are_mild(chain: Conditional, forms: sparse.csr_array, rng: np.random.Generator) -> bool:
+    """Judged by second differences of the log density, in pairs of elements that share a form."""
+    least, most = bounds(chain)
+    if (most - least)[forms.indices].max() >= FEW_VALUES:
+        return False
+    steps, largest = np.where(chain.x < most, 1, -1), 0.0
+    for row in rng.choice(forms.shape[0], PROBES, replace=False):
+        pair = rng.choice(forms.indices[slice(*forms.indptr[row : row + 2])], 2, replace=False)
+        corners = np.tile(chain.x, (4, 1))
+        corners[:, pair] += steps[pair] * [[0, 0], [1, 1], [1, 0], [0, 1]]
+        if not np.isfinite(levels := levels_within_bounds(chain, corners)).all():
+            return False
+        largest = max(largest, abs(levels @ [1, 1, -1, -1]))
+    return 0.01 < largest < MILD  # none at all may be an inequality that binds elsewhere
