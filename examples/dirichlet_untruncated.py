@@ -3,6 +3,7 @@
 A label ranges over all of 0, 1, 2, ..., but Walker's transition looks at only k of them, so
 atoms can be made on demand. The check is the paper's own: the slice sampler of Walker (2007) and
 Kalli, Griffin and Walker, which is exact too but needs a latent variable per observation.
+We add swaps of whole atoms to both.
 """
 
 import math
@@ -15,7 +16,7 @@ from scipy import stats
 
 from pymc_latentslice import walker_transition
 
-ALPHA, TAU, K = 2.0, 0.5, 5
+ALPHA, TAU, K, SWAPS = 2.0, 0.5, 5, 12
 CENTRES = np.array([-4.0, 0.0, 8.0])
 GRID = np.linspace(-8, 12, 101)
 
@@ -88,6 +89,21 @@ def slice_labels(x: np.ndarray, labels: np.ndarray, atoms: Atoms) -> np.ndarray:
     return (scores + atoms.rng.gumbel(size=scores.shape)).argmax(1)
 
 
+def reorder(labels: np.ndarray, atoms: Atoms) -> np.ndarray:
+    """Metropolis swaps of neighbouring atoms, with their shares and means to be drawn afresh.
+
+    The prior favours early atoms, and no move of one label can change the order of large clusters.
+    """
+    while len(atoms.precision) <= SWAPS:
+        atoms.extend()
+    for j in range(SWAPS):
+        first, second, later = labels == j, labels == j + 1, ALPHA + (labels > j + 1).sum()
+        if atoms.rng.random() < (later + second.sum()) / (later + first.sum()):
+            labels = labels + first - second
+            atoms.precision[j : j + 2] = atoms.precision[j + 1], atoms.precision[j]
+    return labels
+
+
 def density(weight: np.ndarray, mean: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """A mixture's density on the grid."""
     kernels = np.exp(-precision * (GRID[:, None] - mean) ** 2 / 2)
@@ -105,6 +121,7 @@ def gibbs(x: np.ndarray, relabel: Callable, sweeps: int, seed: int, chains: int 
             atoms.extend()  # on average, one new atom with all the unbroken stick is all the rest
             weight = np.r_[atoms.weight[:-1], atoms.weight[-1] + atoms.unbroken]
             densities[chain, sweep] = density(weight, *np.array([atoms.mean, atoms.precision]))
+            labels = reorder(labels, atoms)
     return densities[:, sweeps // 5 :]
 
 
