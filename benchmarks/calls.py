@@ -63,8 +63,10 @@ class Scorer:
         ess, rhat = min(float(az.ess(x)) for x in scored), max(float(az.rhat(x)) for x in scored)
         return Sample(np.vstack(values), ess, rhat <= BAD_RHAT), rhat
 
-    def verdict(self, sample: Sample) -> Any:
+    def verdict(self, sample: Sample | None) -> Any:
         """Calls per effective draw, where that figure means something."""
+        if sample is None:
+            return "unfinished"
         if np.max(self.errors(sample)) > WRONG:
             return "wrong"
         return counter.calls / sample.ess if sample.converged else "unmixed"

@@ -107,7 +107,10 @@ def from_unit_cube(model):
 
 
 def run_nautilus(model, seed):
-    """With 500 live points and a goal of 3,000 effective draws, about what the chains aim at."""
+    """With 500 live points and a goal of 3,000 effective draws, about what the chains aim at.
+
+    Returns None if its time runs out.
+    """
     import nautilus
 
     transform = from_unit_cube(model)
@@ -120,9 +123,10 @@ def run_nautilus(model, seed):
 
     size, deadline = sum(sizes(model)), time.process_time() + NAUTILUS_MOST_SECONDS
     sampler = nautilus.Sampler(lambda u: u, log_likelihood, n_dim=size, n_live=500, seed=seed)
-    while not (ended := sampler.run(n_eff=3000, timeout=10)) and time.process_time() < deadline:
-        pass
+    while not sampler.run(n_eff=3000, timeout=10):
+        if time.process_time() > deadline:
+            return None
     points, log_weights, _ = sampler.posterior()
     keep = log_weights > log_weights.max() - 20
     draws = np.array([values(*transform(u)) for u in points[keep]])
-    return Sample(draws, sampler.n_eff, ended, np.exp(log_weights[keep]))
+    return Sample(draws, sampler.n_eff, True, np.exp(log_weights[keep]))

@@ -27,7 +27,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         if math.isnan(value):
             return "-"
-        decimals = (value < 100) + (value < 1)
+        decimals = 2 if value < 1 else 1 if value < 100 else 0
         return f"{float(f'{value:.3g}'):,.{decimals}f}"
     return f"{value:,}" if isinstance(value, int) else str(value)
 
