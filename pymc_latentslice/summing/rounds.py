@@ -14,7 +14,15 @@ from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.kernels.ties import LEAP
 from pymc_latentslice.moves.conjugate import Conjugate
 from pymc_latentslice.summing.chain import JointChain
-from pymc_latentslice.summing.cores import MARGIN, Ranges, covering, snug, trial_reach, widened
+from pymc_latentslice.summing.cores import (
+    MARGIN,
+    Ranges,
+    covering,
+    snug,
+    toward,
+    trial_reach,
+    widened,
+)
 from pymc_latentslice.summing.options import Cores
 from pymc_latentslice.ties.change_points import Relocations
 from pymc_latentslice.ties.trial import SHORT_WARMUP
@@ -96,6 +104,8 @@ class JointWarmup(Tuner):
         held = self._holds_change_points(chain)
         if self.reals is not None and chain.reals is not None:
             tuned = self.reals.plan
+            if self.ranges is not None:  # cores are learned from these draws, so none is skipped
+                self.reals.enough = np.inf
             self.reals.advance(chain.reals)
             if self.reals.plan is not tuned:
                 self.plan = replace(self.plan, moves=self._moves(chain))
@@ -186,14 +196,25 @@ class JointWarmup(Tuner):
         sites = chain.density.integers.factors.sites[chain.density.cored]
         support = Cores(sites["least"], sites["most"])
         conditional = self._draw_counts(chain, self.plan.cores, FIRST_SWEEPS // 2)
-        cores = self.ranges.review(self.cores, support, conditional)
+        cores = self._summable(chain, self.ranges.review(self.cores, support, conditional))
         if chain.density.switched.any() and self.count >= TRIALS[0]:
             cores = self._for_every_label(chain, cores, self.ranges.seen, support)
         self.cores, cores = cores, chain.density.affordable(cores, self._tied(chain))
         self.plan = replace(self.plan, cores=cores)
         if self.count not in CORE_REVIEWS:
-            self.ranges = Ranges.at(_counts(chain), self.ranges.latest)
+            self.ranges = Ranges.at(_counts(chain), self.ranges)
         chain.use_cores(cores)
+
+    def _summable(self, chain: JointChain, cores: Cores) -> Cores:
+        """Tails are cut rather than lose a sum. `chain` still has the cores so far."""
+        assert self.ranges is not None
+        if cores is self.cores or self.cores is None or chain.unsummed[chain.density.cored].any():
+            return cores
+        for share in (1, 1 / 2, 1 / 4, 0):
+            chain.use_cores(trimmed := toward(self.ranges.bulk, cores, share))
+            if not chain.unsummed[chain.density.cored].any():
+                return trimmed
+        return cores
 
     def _tied(self, chain: JointChain) -> np.ndarray:
         """Which of the counts with cores can only move together with others."""
@@ -260,7 +281,9 @@ class JointWarmup(Tuner):
             self.plan = replace(plan, sweep_chance=float(np.clip(chance, 0.2, 1)))
             return
         if len(self.watched) >= 20:
-            self.progress = _progress(np.array(self.watched)) / plan.transitions
+            found = _progress(np.array(self.watched)) / plan.transitions
+            # One lucky window is weak evidence against a slow one.
+            self.progress = np.fmin(found, np.sqrt(found * self.progress))
         self.watched = []
         sweeps = int(np.clip(SWEEP_SHARE * moves_work / max(self.sweep_work, 1), 1, MAX_SWEEPS))
         work = max(moves_work + sweeps * self.sweep_work, 1e3)

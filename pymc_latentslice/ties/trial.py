@@ -17,6 +17,7 @@ TRIAL_REACH, TRIAL_GAIN = 30.0, 0.3
 STILL = 0.15  # the share of sweeps in which a still element changes, at most
 # A family must make this share of its elements' squared jumps, and at least this much of them.
 TO_JOIN, TO_STAY, LEAST_TRAVEL = 0.75, 0.55, 8.0
+LARGE_FAMILY, LARGE_TO_JOIN = 16, 0.62  # luck plays less part in one of this many ties
 NEAR_MISS = 7.0  # in the log density
 # A warm-up of fewer draws ends with one more search, since other steps may have moved far.
 SHORT_WARMUP = 80
@@ -94,7 +95,9 @@ def _prove(
     possible, near = (np.bincount(member, field.misses < most) > 0 for most in (np.inf, NEAR_MISS))
     both = theirs + travel[element]
     shares = totals(theirs / np.maximum(both, 1)) / np.maximum(totals(both > 0), 1)
-    outruns = (shares > np.where(is_new, TO_JOIN, TO_STAY)) & (totals(theirs) >= LEAST_TRAVEL)
+    to_join = np.where(np.bincount(pool.families) < LARGE_FAMILY, TO_JOIN, LARGE_TO_JOIN)
+    to_beat = np.where(is_new, to_join[pool.families], TO_STAY)
+    outruns = (shares > to_beat) & (totals(theirs) >= LEAST_TRAVEL)
     kinds = pool.ties.kinds
     frees = totals(possible & pinned[element]) >= np.where(kinds == LINE, 1, 2)
     # Among elements that only ties move, a line that is seldom taken may be the only way somewhere.

@@ -160,6 +160,33 @@ def test_unbounded_counts_mix_as_if_summed_by_hand():
     assert_mean(draws.rate, (2 + SEEN.sum()) / 1.7, least_ess=800)
 
 
+def test_cores_reach_the_long_tail_of_an_abundance_that_is_hardly_identified():
+    seen = np.random.default_rng(0).poisson(3, 60)
+    with pm.Model():
+        log_rate = pm.Normal("log_rate", 2, 1)
+        n = pm.Poisson("n", pt.exp(log_rate), shape=len(seen), initval=seen + 1)
+        pm.Binomial("seen", n, pm.Uniform("chance"), observed=seen)
+        draws = sample(CollapsedSlice(), chains=4).posterior.log_rate.values
+    # The counts seen are Poisson, with a mean that is uniform up to the rate.
+    grid = np.linspace(0, 6, 3001)
+    weights = stats.norm.pdf(grid, 2) * stats.gamma.cdf(60 * np.exp(grid), 1 + seen.sum())
+    assert_mean(draws, np.average(grid, weights=weights / np.exp(grid)), least_ess=1600)
+
+
+def test_cores_are_trimmed_rather_than_left_unsummed(monkeypatch):
+    monkeypatch.setattr(cores, "LEAST_GROWTH", 1e3 / 2)
+    monkeypatch.setattr(cores, "MOST_GROWTH", 1e3)
+    review = cores.Ranges.review
+    first = cores.Cores(SEEN + 0.0, SEEN + 20.0)
+    monkeypatch.setattr(
+        cores.Ranges, "review", lambda *given: review(*given) if given[1] else first
+    )
+    with counts_model():
+        draws = sample(step := CollapsedSlice(), 1000, 500).posterior
+    assert "over cores" in step.describe()
+    assert_counts(draws)
+
+
 @pytest.mark.parametrize(("offset", "width"), [(18, 2), (0, 15), (200, 5)])
 def test_cores_that_are_far_too_narrow_or_in_the_wrong_place(monkeypatch, offset, width):
     wrong = cores.Cores(SEEN + offset + 0.0, SEEN + offset + width - 1.0)
