@@ -16,7 +16,7 @@ from pymc_latentslice.ties.couplings import stiff_couplings
 from pymc_latentslice.ties.lattice import null_directions
 from pymc_latentslice.ties.pool import Pool, bounds, pinned_elements, site_of, swept_elements
 
-PAIRS_TRIED, FARTHEST = 100, 20
+PAIRS_TRIED, FARTHEST, LABELS_TRIED = 100, 20, 16
 PROBES, COSTLY_PROBES = 2000, 200
 # Falls in the log density: one that no chain crosses, and one to a state that it should visit.
 WALL, WITHIN_REACH = 12.0, 4.0
@@ -45,7 +45,8 @@ def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list
 
     Some such elements are normal, as with a site known to be occupied. They count only if no other
     value was possible in the whole variable, or if several turn out to be able to move together.
-    A count that stays on one side of the gap between zero and its bulk is stuck too.
+    A count that stays on one side of the gap between zero and its bulk is stuck too, and so are
+    labels that another integer holds in place.
     """
     (least, most), sites = bounds(chain), chain.density.factors.sites
     site = site_of(sites)
@@ -55,7 +56,8 @@ def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list
     if ties is not None:
         unserved[ties[~np.isin(ties.ties.kinds, (LEAP, RELOCATE))].ties.elements] = False
     with chain.exploring():
-        tied = _Probes(chain, has_choice & (pinned | unserved), pinned).tied_elements()
+        probes = _Probes(chain, has_choice & (pinned | unserved), pinned)
+        tied = probes.held_labels(watch.still) | probes.tied_elements()
     tied |= _without_a_leap(chain, ties) & ~watch.crossed
     return [
         name
@@ -84,19 +86,36 @@ class _Probes:
         self.rng = np.random.default_rng(0)  # not the chain's: a diagnostic must not change draws
         self.left = COSTLY_PROBES if chain.density.foreign_ops else PROBES
         self.walled, self.loose = pinned.copy(), np.zeros_like(pinned)  # as far as is known
+        self.couplings = stiff_couplings(chain, self.rng)
+        self.here = chain.log_densities(chain.x[None])[0]
+
+    def held_labels(self, still: np.ndarray) -> np.ndarray:
+        """Of variables that never changed at all, those whose other values a count rules out.
+
+        In `Poisson(z * rate)`, z and a large count would have to leap together.
+        """
+        held = np.zeros(self.chain.x.size, bool)
+        for span in self.chain.spans.values():
+            if self.couplings is None or not still[span].all():
+                continue
+            entries, others = self.couplings.entries, swept_elements(self.chain) & ~still
+            shares = entries[np.flatnonzero(entries @ others)].sum(0) > 0
+            labels = span.start + np.flatnonzero((shares & (self.most > self.least))[span])
+            for label in self.rng.permutation(labels)[:LABELS_TRIED]:
+                held[label] = all(self.fall(self.change(label, s)) == np.inf for s in (1, -1))
+        return held
 
     def tied_elements(self) -> np.ndarray:
         tied = np.zeros(self.chain.x.size, bool)
-        if not (couplings := stiff_couplings(self.chain, self.rng)):
+        if self.couplings is None:
             return tied
-        entries = sparse.csr_array(couplings.entries * self.suspects)
+        entries = sparse.csr_array(self.couplings.entries * self.suspects)
         entries.eliminate_zeros()
         entries = entries[np.flatnonzero(np.diff(entries.indptr) > 1)]
         if not entries.shape[0]:
             return tied
-        self.here = self.chain.log_densities(self.chain.x[None])[0]
         changes = itertools.chain(
-            self.along_equations(couplings.forms), self.in_pairs(entries, tied)
+            self.along_equations(self.couplings.forms), self.in_pairs(entries, tied)
         )
         for elements, steps in itertools.islice(changes, 2 * PROBES):
             moved = np.unique(elements[self.suspects[elements]]).tolist()

@@ -342,6 +342,16 @@ def test_frozen_integers_that_look_like_change_points_are_called_stuck(step, cap
 
 
 @EITHER_STEP
+def test_labels_that_a_far_count_holds_in_place_are_called_stuck(step, caplog):
+    start = np.array([1, 0, 1, 0])
+    with pm.Model():
+        on = pm.Bernoulli("on", 0.5, shape=4, initval=start)
+        pm.Normal("y", pm.Poisson("n", 5000 * on, initval=5000 * start), 4000, observed=[2500] * 4)
+        sample(step(), draws=60, tune=200, chains=1)
+    assert "'on' is stuck" in caplog.text
+
+
+@EITHER_STEP
 def test_counts_cross_between_zero_and_a_bulk_at_any_distance(step):
     mu = np.array([8, 30, 500, 2e4, 1e7])
     with pm.Model():
