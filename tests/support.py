@@ -25,7 +25,8 @@ def assert_mean(values, expected, least_ess=100, reference_error=0.0, logarithmi
     """
     values = np.asarray(values, float)
     columns = np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
-    ess = np.array([float(az.ess(column, method="mean")) for column in columns])
+    # Centred, since an older ArviZ loses every digit of a variance far from zero.
+    ess = np.array([float(az.ess(column - column.mean(), method="mean")) for column in columns])
     assert ess.min() >= least_ess, f"an effective sample size of {ess.min():.0f} is too small"
     error = (columns.std((1, 2)) / np.sqrt(ess)).reshape(values.shape[2:])
     limit = stats.t.isf(FALSE_ALARM / 2 / len(columns), ess.min())

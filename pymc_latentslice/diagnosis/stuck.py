@@ -40,13 +40,13 @@ class Watch:
         self.crossed |= (x == 0) != (self.first == 0)
 
 
-def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list[str]:
+def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None, wary: bool) -> list[str]:
     """The variables with elements that have never had a second value worth the name.
 
     Some such elements are normal, as with a site known to be occupied. They count only if no other
     value was possible in the whole variable, or if several turn out to be able to move together.
     A count that stays on one side of the gap between zero and its bulk is stuck too, and so are
-    labels that another integer holds in place.
+    labels that a count holds in place: all of a variable's, or any if there is cause to be `wary`.
     """
     (least, most), sites = bounds(chain), chain.density.factors.sites
     site = site_of(sites)
@@ -57,7 +57,7 @@ def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list
         unserved[ties[~np.isin(ties.ties.kinds, (LEAP, RELOCATE))].ties.elements] = False
     with chain.exploring():
         probes = _Probes(chain, has_choice & (pinned | unserved), pinned)
-        tied = probes.held_labels(watch.still) | probes.tied_elements()
+        tied = probes.held_labels(watch.still, wary) | probes.tied_elements()
     tied |= _without_a_leap(chain, ties) & ~watch.crossed
     return [
         name
@@ -89,18 +89,18 @@ class _Probes:
         self.couplings = stiff_couplings(chain, self.rng)
         self.here = chain.log_densities(chain.x[None])[0]
 
-    def held_labels(self, still: np.ndarray) -> np.ndarray:
-        """Of variables that never changed at all, those whose other values a count rules out.
+    def held_labels(self, still: np.ndarray, wary: bool) -> np.ndarray:
+        """Some of those that never changed, and whose other values a count rules out.
 
         In `Poisson(z * rate)`, z and a large count would have to leap together.
         """
         held = np.zeros(self.chain.x.size, bool)
         for span in self.chain.spans.values():
-            if self.couplings is None or not still[span].all():
+            if self.couplings is None or not (wary or still[span].all()):
                 continue
             entries, others = self.couplings.entries, swept_elements(self.chain) & ~still
             shares = entries[np.flatnonzero(entries @ others)].sum(0) > 0
-            labels = span.start + np.flatnonzero((shares & (self.most > self.least))[span])
+            labels = span.start + np.flatnonzero((shares & still & (self.most > self.least))[span])
             for label in self.rng.permutation(labels)[:LABELS_TRIED]:
                 held[label] = all(self.fall(self.change(label, s)) == np.inf for s in (1, -1))
         return held

@@ -82,6 +82,7 @@ class JointWarmup(Tuner):
     ranges: Ranges | None = None
     cores: Cores | None = None  # as learned: the plan's may leave some out
     afar: Cores | None = None  # the values seen in the latest trial of wide cores
+    fell_short: bool = False  # whether that trial kept a count from the bottom of its support
     sweep_work: float = 0.0
     watched: list[np.ndarray] = field(default_factory=list)  # since the latest review
     progress: float = np.nan  # of the slowest feature in one round
@@ -210,6 +211,8 @@ class JointWarmup(Tuner):
         assert self.ranges is not None
         if cores is self.cores or self.cores is None or chain.unsummed[chain.density.cored].any():
             return cores
+        if chain.density.switched.any():  # a label may need the very values that would be cut
+            return cores
         for share in (1, 1 / 2, 1 / 4, 0):
             chain.use_cores(trimmed := toward(self.ranges.bulk, cores, share))
             if not chain.unsummed[chain.density.cored].any():
@@ -239,6 +242,7 @@ class JointWarmup(Tuner):
             if wide := next(filter(sums_labels, trials), None):
                 draws = self._draw_counts(chain, wide, TRIAL_DRAWS)
                 self.afar = Cores(draws.min(0), draws.max(0))
+            self.fell_short = not wide or bool((wide.low > support.low)[joint.switched].any())
         if self.afar is None:
             return cores
         cores, least = covering(cores, self.afar), snug(covering(seen, self.afar), support)
