@@ -241,7 +241,9 @@ class JointWarmup(Tuner):
             trials = (widened(seen, MARGIN + reach // cut, support) for cut in (1, 4, 16, 32))
             if wide := next(filter(sums_labels, trials), None):
                 draws = self._draw_counts(chain, wide, TRIAL_DRAWS)
-                self.afar = Cores(draws.min(0), draws.max(0))
+                # The reals may be where a label hardly ever switches its count off.
+                bottom = joint.switched & (wide.low <= support.low)
+                self.afar = Cores(np.where(bottom, wide.low, draws.min(0)), draws.max(0))
             self.fell_short = not wide or bool((wide.low > support.low)[joint.switched].any())
         if self.afar is None:
             return cores

@@ -12,7 +12,8 @@ from pymc_latentslice.ties.pool import bounds, levels_within_bounds, site_of, sw
 
 MANY_FORMS, PROBES = 128, 16
 FEW_VALUES = 32  # with more, even a mild coupling can make a long ridge
-MILD = 4.5  # in the log density
+MILD, WALL = 4.5, 10.0  # in the log density
+NUMBERS_AT_ONCE = 2**20
 
 # New data make a new chain.
 _forms: WeakKeyDictionary[Conditional, Forms] = WeakKeyDictionary()
@@ -35,6 +36,10 @@ def stiff_couplings(chain: Conditional, rng: np.random.Generator) -> Couplings |
     for source in np.flatnonzero(np.bincount(sources) > MANY_FORMS):
         mild[sources == source] = _are_mild(chain, matrix[np.flatnonzero(sources == source)], rng)
     if mild.any():
+        # A sample of the forms misses a rare stiff one, but that would wall in its elements.
+        mild &= (
+            abs(matrix).sign() @ _walled(chain, np.unique(matrix[np.flatnonzero(mild)].indices)) < 2
+        )
         entries = entries[np.flatnonzero(~np.isin(_prints(entries), _prints(matrix)[mild]))]
     forms = Forms(matrix[np.flatnonzero(~mild)], equated[~mild], sources[~mild])
     return Couplings(entries, forms) if entries.shape[0] or not mild.all() else None
@@ -55,6 +60,17 @@ def _shared_entries(chain: Conditional) -> sparse.csr_array:
 def _prints(rows: sparse.csr_array) -> np.ndarray:
     """A number for each row, which depends on its elements alone."""
     return rows.astype(bool) @ np.random.default_rng(0).integers(2**62, size=rows.shape[1])
+
+
+def _walled(chain: Conditional, elements: np.ndarray) -> np.ndarray:
+    """For each place in `x`, whether it is one of these and a step of its own is very unlikely."""
+    steps, walled = np.where(chain.x < bounds(chain)[1], 1, -1), np.zeros(chain.x.size)
+    here = chain.log_density()
+    for some in np.array_split(elements, 1 + elements.size * chain.x.size // NUMBERS_AT_ONCE):
+        points = np.tile(chain.x, (len(some), 1))
+        points[np.arange(len(some)), some] += steps[some]
+        walled[some] = levels_within_bounds(chain, points) < here - WALL
+    return walled
 
 
 def _are_mild(chain: Conditional, forms: sparse.csr_array, rng: np.random.Generator) -> bool:

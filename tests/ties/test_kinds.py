@@ -496,3 +496,13 @@ def test_a_constraint_inside_a_mild_field_is_still_found():
         require(pt.eq(z[[0, 1, 199]].sum(), 1))
         draws = sample(WalkerDiscrete()).posterior["z"].values
     assert_mean(draws[..., [0, 1, 199]], np.array([1, 1, np.e]) / (2 + np.e), ESS)
+
+
+@pytest.mark.parametrize("strength", [30.0, 1e9])
+def test_one_stiff_bond_in_a_mild_field_is_found(strength):
+    with pm.Model():
+        z = pm.Bernoulli("z", 0.5, shape=400)
+        bonds = np.where(np.arange(399) == 110, strength, 0.4)
+        pm.Potential("smooth", -bonds * pt.neq(z[1:], z[:-1]))
+        draws = sample(WalkerDiscrete()).posterior["z"].values
+    assert_mean(draws[..., 110], 0.5, ESS)
