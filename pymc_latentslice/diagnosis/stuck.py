@@ -95,12 +95,15 @@ class _Probes:
         In `Poisson(z * rate)`, z and a large count would have to leap together.
         """
         held = np.zeros(self.chain.x.size, bool)
+        if self.couplings is None:
+            return held
+        entries, others = self.couplings.entries, swept_elements(self.chain) & ~still
+        shares = entries[np.flatnonzero(entries @ others)].sum(0) > 0
+        suspects = shares & still & (self.most > self.least)
         for span in self.chain.spans.values():
-            if self.couplings is None or not (wary or still[span].all()):
+            if not (wary or still[span].all()):
                 continue
-            entries, others = self.couplings.entries, swept_elements(self.chain) & ~still
-            shares = entries[np.flatnonzero(entries @ others)].sum(0) > 0
-            labels = span.start + np.flatnonzero((shares & still & (self.most > self.least))[span])
+            labels = span.start + np.flatnonzero(suspects[span])
             for label in self.rng.permutation(labels)[:LABELS_TRIED]:
                 held[label] = all(self.fall(self.change(label, s)) == np.inf for s in (1, -1))
         return held

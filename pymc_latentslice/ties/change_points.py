@@ -96,14 +96,14 @@ def _survey(chain: Conditional, groups: Pool, which: int) -> Prospects:
     group, (low, high) = groups.ties.elements[first:last], groups.ties.steps[first : first + 2]
     group = group[np.argsort(chain.x[group], kind="stable")]
     edges = np.r_[low - 1, chain.x[group], high + 1]
-    worth, found = np.full(len(group), 1e6), []
+    worth, found, here = np.full(len(group), 1e6), [], chain.log_density()
     for rank, element in enumerate(group):
         for end in (edges[rank] + 1, edges[rank + 2] - 1):
             stops = np.unique(np.linspace(edges[rank + 1], end, STOPS).round())
             points = np.tile(chain.x, (len(stops), 1))
             points[:, element] = stops
             levels = levels_within_bounds(chain, points)
-            worth[rank] = np.clip(chain.log_density() - levels[stops == end][0], 0, worth[rank])
+            worth[rank] = np.clip(here - levels[stops == end][0], 0, worth[rank])
             if (possible := np.isfinite(levels)).sum() > 3:
                 found.append(_stretches(stops[possible], levels[possible]))
     # A stretch with two ends takes a second point, and is the best of more candidates.
