@@ -149,7 +149,8 @@ def stuck(chain: Conditional, variables: list[str], k: int, warmup: int) -> str:
         advice += f" If the constraint involves {elsewhere}, give them all to one step."
     return (
         f"{listed} {verb} stuck, wholly or in part: constraints or gaps rule out every move "
-        f"tried, so the draws may not explore the posterior. {advice}"
+        f"tried, so the draws may not explore the posterior. {advice} (All is well if the data "
+        "leave only one value.)"
     )
 
 

@@ -9,14 +9,18 @@ from scipy import sparse
 
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.colours import COUNTS
-from pymc_latentslice.kernels.ties import LEAP, RELOCATE, WIDER
+from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.kernels.ties import LEAP, RELOCATE, SWITCH, WIDER
 from pymc_latentslice.structure.forms import Forms
 from pymc_latentslice.ties.atoms import leaps
 from pymc_latentslice.ties.couplings import stiff_couplings
 from pymc_latentslice.ties.lattice import null_directions
 from pymc_latentslice.ties.pool import Pool, bounds, pinned_elements, site_of, swept_elements
+from pymc_latentslice.ties.probes import levels_within_bounds
+from pymc_latentslice.ties.switches import labels_of, switches
 
-PAIRS_TRIED, FARTHEST, LABELS_TRIED = 100, 20, 16
+PAIRS_TRIED, FARTHEST = 100, 20
+FEW_PLACES = 40  # a longer switch has so many counts that it may never be accepted
 PROBES, COSTLY_PROBES = 2000, 200
 # Falls in the log density: one that no chain crosses, and one to a state that it should visit.
 WALL, WITHIN_REACH = 12.0, 4.0
@@ -40,25 +44,28 @@ class Watch:
         self.crossed |= (x == 0) != (self.first == 0)
 
 
-def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None, wary: bool) -> list[str]:
+def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list[str]:
     """The variables with elements that have never had a second value worth the name.
 
     Some such elements are normal, as with a site known to be occupied. They count only if no other
     value was possible in the whole variable, or if several turn out to be able to move together.
-    A count that stays on one side of the gap between zero and its bulk is stuck too, and so are
-    labels that a count holds in place: all of a variable's, or any if there is cause to be `wary`.
+    A count that stays on one side of the gap between zero and its bulk is stuck too, and so is a
+    label that its counts hold in place.
     """
     (least, most), sites = bounds(chain), chain.density.factors.sites
     site = site_of(sites)
     empty_row = (sites.kind == COUNTS) & (np.bincount(site, chain.x) == 0)
     has_choice = swept_elements(chain) & (most > least) & ~empty_row[site]
     pinned, unserved = pinned_elements(chain) & watch.still, watch.still.copy()
-    if ties is not None:
-        unserved[ties[~np.isin(ties.ties.kinds, (LEAP, RELOCATE))].ties.elements] = False
+    ties = ties or Pool.empty()
+    unserved[ties.without(LEAP, RELOCATE, SWITCH).ties.elements] = False
+    # One that is summed may be tied to one that is swept.
+    suspects = (has_choice | ~swept_elements(chain)) & (most > least) & (pinned | unserved)
     with chain.exploring():
-        probes = _Probes(chain, has_choice & (pinned | unserved), pinned)
-        tied = probes.held_labels(watch.still, wary) | probes.tied_elements()
+        probes = _Probes(chain, suspects, pinned)
+        tied = probes.tied_elements()
     tied |= _without_a_leap(chain, ties) & ~watch.crossed
+    tied |= _without_a_switch(chain, ties) & watch.still
     return [
         name
         for name, span in chain.spans.items()
@@ -66,15 +73,21 @@ def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None, wary: b
     ]
 
 
-def _without_a_leap(chain: Conditional, ties: Pool | None) -> np.ndarray:
+def _without_a_leap(chain: Conditional, ties: Pool) -> np.ndarray:
     """The counts with real mass on both sides of a wall, and no leap that reaches across it."""
     centres, wanted = np.full(chain.x.size, np.nan), leaps(chain, WALL, WITHIN_REACH).ties
     centres[wanted.elements] = wanted.centres
-    if ties is not None:
-        known = ties[ties.ties.kinds == LEAP].ties
-        reaches = np.abs(centres[known.elements] - known.centres) < WIDER * known.scales
-        centres[known.elements[reaches]] = np.nan
+    known = ties.of_kinds(LEAP).ties
+    reaches = np.abs(centres[known.elements] - known.centres) < WIDER * known.scales
+    centres[known.elements[reaches]] = np.nan
     return ~np.isnan(centres)
+
+
+def _without_a_switch(chain: Conditional, ties: Pool) -> np.ndarray:
+    """The labels with a likely value that they cannot take alone, and no switch to be trusted."""
+    wanted = labels_of(switches(chain, np.random.default_rng(0), WITHIN_REACH, WALL))
+    served = labels_of(ties[ties.lengths <= FEW_PLACES])
+    return np.isin(np.arange(chain.x.size), np.setdiff1d(wanted, served))
 
 
 class _Probes:
@@ -88,25 +101,6 @@ class _Probes:
         self.walled, self.loose = pinned.copy(), np.zeros_like(pinned)  # as far as is known
         self.couplings = stiff_couplings(chain, self.rng)
         self.here = chain.log_densities(chain.x[None])[0]
-
-    def held_labels(self, still: np.ndarray, wary: bool) -> np.ndarray:
-        """Some of those that never changed, and whose other values a count rules out.
-
-        In `Poisson(z * rate)`, z and a large count would have to leap together.
-        """
-        held = np.zeros(self.chain.x.size, bool)
-        if self.couplings is None:
-            return held
-        entries, others = self.couplings.entries, swept_elements(self.chain) & ~still
-        shares = entries[np.flatnonzero(entries @ others)].sum(0) > 0
-        suspects = shares & still & (self.most > self.least)
-        for span in self.chain.spans.values():
-            if not (wary or still[span].all()):
-                continue
-            labels = span.start + np.flatnonzero(suspects[span])
-            for label in self.rng.permutation(labels)[:LABELS_TRIED]:
-                held[label] = all(self.fall(self.change(label, s)) == np.inf for s in (1, -1))
-        return held
 
     def tied_elements(self) -> np.ndarray:
         tied = np.zeros(self.chain.x.size, bool)
@@ -172,9 +166,9 @@ class _Probes:
     def fall(self, change: Change) -> float:
         (elements, steps), x = change, self.chain.x.copy()
         np.add.at(x, elements, steps)
-        values = x[elements]
-        outside = (values < self.least[elements]) | (values > self.most[elements])
-        if outside.any() or (values == self.chain.x[elements]).any():
+        if (x[elements] == self.chain.x[elements]).any():
             return np.inf
-        self.left -= 1
-        return self.here - self.chain.log_densities(x[None])[0]
+        before = self.chain.tally[EVALUATIONS]
+        level = levels_within_bounds(self.chain, x[None])[0]
+        self.left -= self.chain.tally[EVALUATIONS] - before
+        return self.here - level

@@ -16,25 +16,27 @@ from pymc_latentslice.kernels.walker import WIDE_SHARE, slice_window
 
 # Lines: along a fixed direction; or a random pair of a group trades an amount, or shifts by one.
 LINE, TRADE, SHIFT = range(3)
-# Jumps: a random pair swaps values; a count leaps to or from zero; or one of a group of change
-# points goes anywhere, and the values are dealt out again in their old order.
-SWAP, LEAP, RELOCATE = range(3, 6)
-# A leap from zero lands on a logistic, or now and then on one that is this much wider.
+# Jumps: a random pair swaps values; a count leaps to or from zero; one of a group of change points
+# goes anywhere, and the values are dealt out again in their old order; or a label switches, and its
+# counts land in their bulks under the new one.
+SWAP, LEAP, RELOCATE, SWITCH = range(3, 7)
+# A count lands on a logistic, or now and then on one that is this much wider.
 WIDER = 10.0
+POINT_MASS = 0.01  # the scale of a bulk that is one value
 
 # One element of a direction, and the place in `Ties.elements` from which it was picked.
 PART = np.dtype([("element", "i8"), ("place", "i8"), ("origin", "f8"), ("step", "f8")])
 
 
 class Ties(NamedTuple):
-    """Tie i has the places starts[i]:starts[i + 1] of `elements` and `steps`."""
+    """Tie i has the places starts[i]:starts[i + 1] of the other arrays."""
 
     kinds: np.ndarray
     starts: np.ndarray
     elements: np.ndarray
     steps: np.ndarray  # of a LINE
-    scales: np.ndarray  # the typical t of a line, or the spread of a leap's bulk
-    centres: np.ndarray  # of a leap's bulk
+    scales: np.ndarray  # the spread of a bulk; at a line's first place, its typical t
+    centres: np.ndarray  # of a bulk
 
 
 class Field(NamedTuple):
@@ -65,26 +67,80 @@ def add_part(
 
 
 @lean
-def landing_chance(offset: float, scale: float) -> float:
-    """That a logistic, rounded, lies at this offset from its centre."""
-    far = abs(offset)
-    return 1 / (1 + np.exp((far - 0.5) / scale)) - 1 / (1 + np.exp((far + 0.5) / scale))
+def land(rng: np.random.Generator, ties: Ties, place: int) -> float:
+    noise = np.log(rng.standard_exponential() / rng.standard_exponential())
+    scale = ties.scales[place] * (WIDER if rng.random() < WIDE_SHARE else 1)
+    return np.floor(ties.centres[place] + noise * scale + 0.5)
 
 
 @lean
-def leap(
-    rng: np.random.Generator, value: float, centre: float, scale: float
-) -> tuple[float, float]:
+def chance_beyond(offset: float, scale: float) -> float:
+    near, far = 1 + np.exp(offset / scale), 1 + np.exp(offset / (WIDER * scale))
+    return (1 - WIDE_SHARE) / near + WIDE_SHARE / far
+
+
+@lean
+def landing_chance(ties: Ties, place: int, value: float, least: float, most: float) -> float:
+    """That `land` gives `value`, once clipped to these bounds."""
+    offset, scale = value - ties.centres[place], ties.scales[place]
+    if value == least:
+        return chance_beyond(-offset - 0.5, scale)
+    if value == most:
+        return chance_beyond(offset - 0.5, scale)
+    return chance_beyond(abs(offset) - 0.5, scale) - chance_beyond(abs(offset) + 0.5, scale)
+
+
+@lean
+def leap(rng: np.random.Generator, value: float, ties: Ties, place: int) -> tuple[float, float]:
     """A step to or from zero, and the logarithm of its Hastings ratio."""
-    bulk = value
-    if value == 0:
-        noise = np.log(rng.standard_exponential() / rng.standard_exponential())
-        bulk = np.floor(centre + noise * scale * (WIDER if rng.random() < WIDE_SHARE else 1) + 0.5)
-    chance = (1 - WIDE_SHARE) * landing_chance(bulk - centre, scale)
-    chance += WIDE_SHARE * landing_chance(bulk - centre, WIDER * scale)
+    bulk = land(rng, ties, place) if value == 0 else value
+    chance = landing_chance(ties, place, bulk, -np.inf, np.inf)
     if not chance > 0:
         return 0.0, 0.0
     return (bulk, -np.log(chance)) if value == 0 else (-bulk, np.log(chance))
+
+
+@lean
+def label_rank(x: np.ndarray, ties: Ties, place: int) -> int:
+    """Among the values that a switch knows, or -1 if new data have given the label another."""
+    rank = x[ties.elements[place]] - ties.centres[place]
+    return int(rank) if 0 <= rank < ties.steps[place] else -1
+
+
+@lean
+def switch(
+    rng: np.random.Generator, x: np.ndarray, ties: Ties, field: Field, trial: Trial, tie: int
+) -> float:
+    """Returns the logarithm of the Hastings ratio.
+
+    The label comes first: its step is its number of values, and its centre the least of them. Each
+    count then has a place with step 0 for each of those values, and after these come any partners,
+    with their steps for each step of that count.
+    """
+    place = ties.starts[tie]
+    values, old = int(ties.steps[place]), label_rank(x, ties, place)
+    if old < 0:
+        return 0.0
+    new = (old + 1 + int(rng.random() * (values - 1))) % values
+    add_part(x, ties, field, trial, place, float(new - old))
+    place, change, log_ratio = place + 1, 0.0, 0.0
+    while place < ties.starts[tie + 1]:
+        if ties.steps[place]:
+            add_part(x, ties, field, trial, place, ties.steps[place] * change)
+            place += 1
+            continue
+        count = ties.elements[place]
+        least, most = field.least[count], field.most[count]
+        landing = min(max(land(rng, ties, place + new), least), most)
+        back = landing_chance(ties, place + old, x[count], least, most)
+        forth = landing_chance(ties, place + new, landing, least, most)
+        if not (back > 0 and forth > 0):
+            trial.partner = trial.element  # no move at all
+            return 0.0
+        change, log_ratio = landing - x[count], log_ratio + np.log(back) - np.log(forth)
+        add_part(x, ties, field, trial, place, change)
+        place += values
+    return log_ratio
 
 
 @lean
@@ -131,10 +187,12 @@ def aim(
         for place in range(first, first + length):
             add_part(x, ties, field, trial, place, ties.steps[place])
     elif kind == LEAP:
-        step, log_ratio = leap(rng, x[ties.elements[first]], ties.centres[tie], ties.scales[tie])
+        step, log_ratio = leap(rng, x[ties.elements[first]], ties, first)
         add_part(x, ties, field, trial, first, step)
     elif kind == RELOCATE:
         relocate(rng, x, ties, field, trial, tie)
+    elif kind == SWITCH:
+        log_ratio = switch(rng, x, ties, field, trial, tie)
     else:
         one = int(rng.random() * length)
         other = (one + 1 + int(rng.random() * (length - 1))) % length
@@ -170,7 +228,7 @@ def move_together(
         log_ratio = aim(rng, x, ties, field, trial, tie)
         trial.level = slice_height(rng, scores[i]) - log_ratio
         if ties.kinds[tie] < SWAP:
-            slice_window(rng, trial, stretch * (ties.scales[tie] + 0.5))
+            slice_window(rng, trial, stretch * (ties.scales[ties.starts[tie]] + 0.5))
         else:  # once 1 is rejected, only 0 is left
             trial.lower = 0.0
             trial.upper = min(trial.upper, 2.0 if trial.partner > trial.element else 1.0)
@@ -214,17 +272,26 @@ def move_together(
 
 
 @lean
+def follow_bulk(x: np.ndarray, ties: Ties, place: int, least_scale: float, gain: float) -> None:
+    """Slowly, so as to span the bulks that other steps' variables give the count."""
+    offset = x[ties.elements[place]] - ties.centres[place]
+    ties.centres[place] += gain / 8 * offset
+    ties.scales[place] = follow(ties.scales[place], least_scale + 0.8 * abs(offset), gain / 8)
+
+
+@lean
 def learn(x: np.ndarray, ties: Ties, field: Field, trial: Trial, tie: int, gain: float) -> None:
     for part in field.parts[trial.element : trial.partner]:
         field.travel[part.place] += (trial.value * part.step) ** 2
-    value = x[ties.elements[ties.starts[tie]]]
-    if ties.kinds[tie] < SWAP:
-        ties.scales[tie] = follow(ties.scales[tie], trial.value, gain)
-    elif ties.kinds[tie] == LEAP and value != 0:
-        # Slowly, so as to span the bulks that other steps' variables give it.
-        offset = value - ties.centres[tie]
-        ties.centres[tie] += gain / 8 * offset
-        ties.scales[tie] = follow(ties.scales[tie], 0.5 + 0.8 * abs(offset), gain / 8)
+    kind, first = ties.kinds[tie], ties.starts[tie]
+    if kind < SWAP:
+        ties.scales[first] = follow(ties.scales[first], trial.value, gain)
+    elif kind == LEAP and x[ties.elements[first]] != 0:
+        follow_bulk(x, ties, first, 0.5, gain)
+    elif kind == SWITCH and label_rank(x, ties, first) >= 0:
+        for place in range(first + 1, ties.starts[tie + 1]):
+            if ties.steps[place] == 0 and ties.elements[place] != ties.elements[place - 1]:
+                follow_bulk(x, ties, place + label_rank(x, ties, first), POINT_MASS, gain)
 
 
 @kernel

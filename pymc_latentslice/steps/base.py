@@ -89,14 +89,14 @@ class Step(ProtocolStep):
     def _refuse_infinity(self, chain: AnyChain) -> None:
         messages.refuse_infinity(chain)
 
-    def _if_stuck(self, integers: Conditional, sweep: Sweeps, wary: bool = False) -> str | None:
+    def _if_stuck(self, integers: Conditional, sweep: Sweeps) -> str | None:
         """A review of integers, which waits until they have had their chances to move."""
         record, tuner = self._run.record, self._run.tuner
         assert tuner is not None
         record.watch.see(integers.x)
         if record.draws < DRAWS_BEFORE_REVIEW:
             return None
-        stuck = stuck_variables(integers, record.watch, sweep.ties, wary)
+        stuck = stuck_variables(integers, record.watch, sweep.ties)
         return messages.stuck(integers, stuck, sweep.k, tuner.count) if stuck else ""
 
     def _review(self, chain: AnyChain) -> str | None:

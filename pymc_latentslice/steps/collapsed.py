@@ -95,7 +95,7 @@ class CollapsedSlice(Step):
         if chain.integers is not None and tuner.plan.sweep is not None:
             if chain.to_integers is not None:  # the latest round may have left out the sweep
                 chain.to_integers()
-            stuck = self._if_stuck(chain.integers, tuner.plan.sweep, tuner.fell_short)
+            stuck = self._if_stuck(chain.integers, tuner.plan.sweep)
         if stuck is None:
             return None
         found = "" if reals is None else messages.if_improper(reals) or findings(reals, tuner.reals)

@@ -61,6 +61,12 @@ class JointChain:
     def x(self) -> np.ndarray:
         return np.concatenate([np.zeros(0), *(half.x for half in self.halves)])
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The values of the sites that need cores."""
+        assert self.integers is not None
+        return self.integers.x[self.density.cored_elements]
+
     def use_cores(self, cores: Cores | None) -> None:
         if cores is not None and (self.cores is None or not np.array_equal(cores, self.cores)):
             self.cores = cores
@@ -139,6 +145,12 @@ class JointChain:
             self._kernel = self.kernel(plan)  # which may change the cores, and so forget the plan
             self._plan = plan
         self._kernel()
+
+    def redraw_summed(self) -> None:
+        """Between moves of the integers' chain alone."""
+        if self.redraw is not None and self.to_reals is not None:
+            self.to_reals()
+            self.redraw()
 
     def mend_by_summing(self) -> bool:
         """Draw the summed integers afresh, if the sum is possible. Returns whether all now is."""

@@ -5,7 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from pymc_latentslice.kernels.ties import LEAP, SWITCH
+from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.options import Cores
+from pymc_latentslice.ties.pool import Pool
 
 # A core reaches beyond the values seen by this many, and by a share of their distance from the
 # mean. Where the reals explain most of the counts' variance, many counts leave their cores together
@@ -14,8 +17,7 @@ MARGIN, LEAST_GROWTH, DRIVEN, MOST_GROWTH = 3, 0.4, 0.8, 3.0
 # New cores mean new tables, so the old ones stay unless this share of the counts has reached an
 # edge, or this share has used up most of its margin, or they are too wide by this factor.
 MOST_PRESSED, MOST_CRAMPED, MOST_WASTE = 0.015, 0.25, 2.0
-# How far trial cores reach beyond the others: for all counts together, and the limits for each.
-TRIAL_VALUES, LEAST_TRIAL, MOST_TRIAL = 10_000, 40, 250
+BULK_SCALES = 4.0  # how far a switched count's bulk is taken to reach
 
 
 @dataclass(eq=False)
@@ -37,7 +39,7 @@ class Ranges:
 
     @property
     def seen(self) -> Cores:
-        return covering(self.latest, self.before)
+        return _covering(self.latest, self.before)
 
     @property
     def bulk(self) -> Cores:
@@ -77,34 +79,59 @@ class Ranges:
         # Where they drive the counts, one edge is enough to do that.
         if pressed.any(0).mean() > (0 if driven else MOST_PRESSED):
             wider = reaching(np.where(pressed, np.maximum(margins, 2 * (high - low)), margins))
-            return covering(wider, cores)
+            return _covering(wider, cores)
         wanted, needed = reaching(margins), reaching((0.7 if driven else 0.4) * margins)
         cramped = (needed.low < cores.low) | (needed.high > cores.high)
         stale = cramped.mean() > MOST_CRAMPED or _width(cores) > MOST_WASTE * _width(wanted)
         return wanted if stale else cores
 
 
-def trial_reach(which: np.ndarray) -> np.ndarray:
-    """How much further to look for some counts, in case a label can put them elsewhere."""
-    return which * np.clip(TRIAL_VALUES // which.sum(), LEAST_TRIAL, MOST_TRIAL)
+@dataclass(eq=False)
+class CoreLearner:
+    ranges: Ranges
+    cores: Cores | None = None  # as learned: those in use may leave some out
+
+    def review(self, chain: JointChain, ties: Pool, conditional: np.ndarray) -> Cores:
+        """Give `chain` its next cores. `conditional` has draws made with the reals held still."""
+        joint = chain.density
+        assert joint.integers is not None
+        sites = joint.integers.factors.sites[joint.cored]
+        support = Cores(sites["least"], sites["most"])
+        # A label changes within a sum only if the core has its count's bulk under each value.
+        bulks = Cores(*np.clip(_switched_bulks(chain, ties), *support))
+        self.ranges.latest = _covering(self.ranges.latest, bulks)
+        self.cores = self._summable(chain, self.ranges.review(self.cores, support, conditional))
+        tied = np.isin(joint.cored_elements, ties.without(LEAP, SWITCH).ties.elements)
+        chain.use_cores(cores := joint.affordable(self.cores, tied))
+        return cores
+
+    def _summable(self, chain: JointChain, cores: Cores) -> Cores:
+        """Tails are cut rather than lose a sum. `chain` still has the cores so far."""
+        if cores is self.cores or self.cores is None or chain.unsummed[chain.density.cored].any():
+            return cores
+        for share in (1, 1 / 2, 1 / 4, 0):
+            chain.use_cores(trimmed := _toward(self.ranges.bulk, cores, share))
+            if not chain.unsummed[chain.density.cored].any():
+                return trimmed
+        return cores
 
 
-def widened(cores: Cores, reach: np.ndarray, support: Cores) -> Cores:
-    return Cores(
-        np.maximum(cores.low - reach, support.low), np.minimum(cores.high + reach, support.high)
-    )
+def _switched_bulks(chain: JointChain, ties: Pool) -> Cores:
+    """For each count with a core, the range of its present value and of where switches land it."""
+    assert chain.integers is not None
+    _, _, elements, steps, scales, centres = ties.of_kinds(SWITCH).ties
+    low, high, bulk = chain.integers.x.copy(), chain.integers.x.copy(), steps == 0
+    np.minimum.at(low, elements[bulk], np.round(centres - BULK_SCALES * scales)[bulk])
+    np.maximum.at(high, elements[bulk], np.round(centres + BULK_SCALES * scales)[bulk])
+    return Cores(low[chain.density.cored_elements], high[chain.density.cored_elements])
 
 
-def covering(cores: Cores, others: Cores) -> Cores:
+def _covering(cores: Cores, others: Cores) -> Cores:
     return Cores(np.minimum(cores.low, others.low), np.maximum(cores.high, others.high))
 
 
-def toward(start: Cores, end: Cores, share: float) -> Cores:
+def _toward(start: Cores, end: Cores, share: float) -> Cores:
     return Cores(*np.round(start + share * np.subtract(end, start)))
-
-
-def snug(seen: Cores, support: Cores) -> Cores:
-    return widened(seen, MARGIN + (seen.high - seen.low) // 8, support)
 
 
 def _width(cores: Cores) -> float:

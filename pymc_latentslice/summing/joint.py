@@ -48,7 +48,6 @@ class Joint:
         self._summation: Summation | None = None
         self.cored, self.cored_elements = np.zeros(0, bool), np.zeros(0, int)
         self.expected = Division(None, self.cored, self.cored_elements, np.zeros(0, object))
-        self.switched = np.zeros(0, bool)  # which cored sites share an entry with a summed label
         if self.integers is not None:
             self._plan(self.integers)
         self.uncored = self.divide(None)
@@ -64,8 +63,6 @@ class Joint:
         Nearly all cells of their tables are impossible, and a sum over one of them alone is void.
         """
         if not tied.any() or self._summation is None or self.integers is None:
-            return cores
-        if self.switched[tied].any():  # a label that rules its count out can change only in a sum
             return cores
         if (cores.high - cores.low)[tied].mean() < WIDEST_TIED:
             sizes = Options.of(self.integers.factors.sites, self.cored, cores).sizes
@@ -132,8 +129,6 @@ class Joint:
         )
         self.cored &= self.expected.summed
         self.cored_elements = factors.sites.start[self.cored]
-        with_labels = reads @ (self.expected.summed & ~self.cored)
-        self.switched = (with_labels @ reads > 0)[self.cored]
 
     def _division(self, reals: Density | None, choice: Choice, reasons: np.ndarray) -> Division:
         summed, neighbours = np.zeros(len(reasons), bool), np.zeros(len(reasons), int)

@@ -11,20 +11,12 @@ from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.target import EVALUATIONS
-from pymc_latentslice.kernels.ties import LEAP
 from pymc_latentslice.moves.conjugate import Conjugate
 from pymc_latentslice.summing.chain import JointChain
-from pymc_latentslice.summing.cores import (
-    MARGIN,
-    Ranges,
-    covering,
-    snug,
-    toward,
-    trial_reach,
-    widened,
-)
+from pymc_latentslice.summing.cores import CoreLearner, Ranges
 from pymc_latentslice.summing.options import Cores
 from pymc_latentslice.ties.change_points import Relocations
+from pymc_latentslice.ties.pool import Pool
 from pymc_latentslice.ties.trial import SHORT_WARMUP
 from pymc_latentslice.tuning.budget import SITE_WORK, useful_progress
 from pymc_latentslice.tuning.mixture import Mixture
@@ -39,8 +31,6 @@ REVIEWS = (4, 10, 20, 40, 80, 160, 320, 640)
 CORE_REVIEWS = (7, 14, 28, 56, 112, 224, 448, 850)
 TIE_REVIEWS = (20, 80, 320)
 FIRST_SWEEPS = 12
-# The reviews at which counts that depend on labels are drawn over far wider cores, and how often.
-TRIALS, TRIAL_DRAWS = (20, 160), 300
 # The autocorrelation time wanted of kept draws, and of those of warm-up.
 KEPT_TIME, WARMUP_TIME = 2.0, 8.0
 # Nominal nanoseconds for a draw: next to nothing beside PyMC's own work, and the most.
@@ -79,10 +69,7 @@ class JointWarmup(Tuner):
     plan: Rounds
     reals: Warmup | None
     fixed: bool  # whether the user chose the rounds per draw
-    ranges: Ranges | None = None
-    cores: Cores | None = None  # as learned: the plan's may leave some out
-    afar: Cores | None = None  # the values seen in the latest trial of wide cores
-    fell_short: bool = False  # whether that trial kept a count from the bottom of its support
+    learner: CoreLearner | None = None
     sweep_work: float = 0.0
     watched: list[np.ndarray] = field(default_factory=list)  # since the latest review
     progress: float = np.nan  # of the slowest feature in one round
@@ -93,6 +80,7 @@ class JointWarmup(Tuner):
         reals = sweep = None
         if chain.reals is not None and chain.reals.x.size:
             reals = Warmup.untuned(chain.reals, moves, None)
+            reals.may_rest = not chain.density.cored.any()  # cores are learned from every draw
         if chain.integers is not None and chain.sweeps:
             sweep = Sweeps.untuned(chain.integers, chain.density.supports, 0, 1)
         plan = Rounds(moves=reals.plan if reals else None, sweep=sweep, transitions=rounds or 1)
@@ -105,8 +93,6 @@ class JointWarmup(Tuner):
         held = self._holds_change_points(chain)
         if self.reals is not None and chain.reals is not None:
             tuned = self.reals.plan
-            if self.ranges is not None:  # cores are learned from these draws, so none is skipped
-                self.reals.enough = np.inf
             self.reals.advance(chain.reals)
             if self.reals.plan is not tuned:
                 self.plan = replace(self.plan, moves=self._moves(chain))
@@ -117,13 +103,13 @@ class JointWarmup(Tuner):
         else:
             chain.draw(self.plan)
         self.count += 1
-        if self.ranges is not None:
-            self.ranges.observe(_counts(chain))
+        if self.learner is not None:
+            self.learner.ranges.observe(chain.counts)
         if chain.unsummed.any() and self.count <= 4 * REVIEWS[-1]:
             self.watched.append(_features(chain))
         if self.count in REVIEWS:
             self._review(chain)
-        elif self.count in CORE_REVIEWS and self.ranges is not None:
+        elif self.count in CORE_REVIEWS and self.learner is not None:
             self._review_cores(chain)
         return made
 
@@ -151,10 +137,10 @@ class JointWarmup(Tuner):
             self._measure_sweeps(chain, FIRST_SWEEPS // 2)
             self._find_ties(chain)
         if chain.density.cored.any():
-            self.ranges = Ranges.at(_counts(chain))
+            self.learner = CoreLearner(Ranges.at(chain.counts))
             for _ in range(FIRST_SWEEPS):
                 self._measure_sweeps(chain, 1)
-                self.ranges.observe(_counts(chain))
+                self.learner.ranges.observe(chain.counts)
             self._review_cores(chain)
         if self.reals is not None and chain.reals is not None:
             tuned = self.reals.plan
@@ -164,7 +150,8 @@ class JointWarmup(Tuner):
     def _find_ties(self, chain: JointChain) -> None:
         assert self.plan.sweep is not None
         with _integers_alone(chain) as integers:
-            self.plan = replace(self.plan, sweep=self.plan.sweep.with_ties(integers))
+            sweep = self.plan.sweep.with_ties(integers, chain.redraw_summed)
+        self.plan = replace(self.plan, sweep=sweep)
 
     def _holds_change_points(self, chain: JointChain) -> bool:
         if self.plan.sweep is None or self.plan.sweep.ties is None:
@@ -185,78 +172,25 @@ class JointWarmup(Tuner):
             return
         gain = min(0.5, max(10 / self.count, 0.03))
         self.plan = replace(self.plan, sweep=self.plan.sweep.at_gain(gain))
-        if self.ranges is not None:
-            self._review_cores(chain)
         if self.count in TIE_REVIEWS:
             self._find_ties(chain)
+        if self.learner is not None:
+            self._review_cores(chain)
         self._measure_sweeps(chain, 4)
         self._choose_rounds(chain, WARMUP_TIME, MOST_WORK / 4)
 
     def _review_cores(self, chain: JointChain) -> None:
-        assert self.ranges is not None and chain.density.integers is not None
-        sites = chain.density.integers.factors.sites[chain.density.cored]
-        support = Cores(sites["least"], sites["most"])
-        conditional = self._draw_counts(chain, self.plan.cores, FIRST_SWEEPS // 2)
-        cores = self._summable(chain, self.ranges.review(self.cores, support, conditional))
-        if chain.density.switched.any() and self.count >= TRIALS[0]:
-            cores = self._for_every_label(chain, cores, self.ranges.seen, support)
-        self.cores, cores = cores, chain.density.affordable(cores, self._tied(chain))
-        self.plan = replace(self.plan, cores=cores)
+        assert self.learner is not None and self.plan.sweep is not None
+        held, conditional = replace(self.plan, moves=None, transitions=1, begun=False), []
+        for _ in range(FIRST_SWEEPS // 2):
+            chain.draw(held)
+            conditional.append(chain.counts)
+        ties = self.plan.sweep.ties or Pool.empty()
+        self.plan = replace(
+            self.plan, cores=self.learner.review(chain, ties, np.array(conditional))
+        )
         if self.count not in CORE_REVIEWS:
-            self.ranges = Ranges.at(_counts(chain), self.ranges)
-        chain.use_cores(cores)
-
-    def _summable(self, chain: JointChain, cores: Cores) -> Cores:
-        """Tails are cut rather than lose a sum. `chain` still has the cores so far."""
-        assert self.ranges is not None
-        if cores is self.cores or self.cores is None or chain.unsummed[chain.density.cored].any():
-            return cores
-        if chain.density.switched.any():  # a label may need the very values that would be cut
-            return cores
-        for share in (1, 1 / 2, 1 / 4, 0):
-            chain.use_cores(trimmed := toward(self.ranges.bulk, cores, share))
-            if not chain.unsummed[chain.density.cored].any():
-                return trimmed
-        return cores
-
-    def _tied(self, chain: JointChain) -> np.ndarray:
-        """Which of the counts with cores can only move together with others."""
-        ties = self.plan.sweep and self.plan.sweep.ties
-        counts = chain.density.cored_elements
-        return np.isin(counts, ties[ties.ties.kinds != LEAP].ties.elements if ties else [])
-
-    def _for_every_label(
-        self, chain: JointChain, cores: Cores, seen: Cores, support: Cores
-    ) -> Cores:
-        """A label cannot change unless its count's core has values that suit the other label."""
-        joint = chain.density
-
-        def sums_labels(cores: Cores) -> bool:
-            chain.use_cores(cores)
-            return not (chain.unsummed & joint.expected.summed & ~joint.cored).any()
-
-        if self.count in TRIALS:
-            tied = self._tied(chain)  # a count can go only as far as its partners can
-            reach = trial_reach(joint.switched | (tied & joint.switched[tied].any()))
-            trials = (widened(seen, MARGIN + reach // cut, support) for cut in (1, 4, 16, 32))
-            if wide := next(filter(sums_labels, trials), None):
-                draws = self._draw_counts(chain, wide, TRIAL_DRAWS)
-                # The reals may be where a label hardly ever switches its count off.
-                bottom = joint.switched & (wide.low <= support.low)
-                self.afar = Cores(np.where(bottom, wide.low, draws.min(0)), draws.max(0))
-            self.fell_short = not wide or bool((wide.low > support.low)[joint.switched].any())
-        if self.afar is None:
-            return cores
-        cores, least = covering(cores, self.afar), snug(covering(seen, self.afar), support)
-        return cores if sums_labels(cores) or not sums_labels(least) else least
-
-    def _draw_counts(self, chain: JointChain, cores: Cores | None, count: int) -> np.ndarray:
-        """With the reals held still."""
-        plan, rows = replace(self.plan, moves=None, cores=cores, transitions=1, begun=False), []
-        for _ in range(count):
-            chain.draw(plan)
-            rows.append(_counts(chain))
-        return np.array(rows)
+            self.learner.ranges = Ranges.at(chain.counts, self.learner.ranges)
 
     def _move_rates(self, chain: JointChain) -> tuple[float, float]:
         """The work of one transition of the reals, and its progress in their conditional."""
@@ -312,11 +246,6 @@ def _integers_alone(chain: JointChain) -> Iterator[Conditional]:
     yield chain.integers
     if chain.to_reals is not None:
         chain.to_reals()
-
-
-def _counts(chain: JointChain) -> np.ndarray:
-    assert chain.integers is not None
-    return chain.integers.x[chain.density.cored_elements]
 
 
 def _features(chain: JointChain) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Finding the counts that have an atom at zero, and where the rest of their mass lies."""
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +8,8 @@ from scipy import sparse
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.colours import INTEGER
 from pymc_latentslice.kernels.ties import LEAP
-from pymc_latentslice.ties.pool import Pool
+from pymc_latentslice.ties.pool import Pool, bounds
+from pymc_latentslice.ties.probes import by_colour, gauge
 
 # How far the log density at 0 must stand above the line through those at 1 and 2.
 ATOM = 3.0
@@ -21,37 +21,35 @@ Profile = Callable[[np.ndarray | float], np.ndarray]
 
 def leaps(chain: Conditional, atom: float = ATOM, negligible: float = NEGLIGIBLE) -> Pool:
     found = [np.zeros((3, 0))]
-    sites, starts, _ = chain.colours
+    sites, wanted = chain.colours.sites, np.zeros(chain.x.size, bool)
     counts = (sites.kind == INTEGER) & ~sites.enumerated & (sites.least <= 0) & (sites.most > 2)
+    wanted[sites.start[counts]] = True
     with chain.exploring(), np.errstate(all="ignore"):
-        for first, last in itertools.pairwise(starts):
-            if counts[first:last].any():
-                colour = sites[first:last][counts[first:last]]
-                found.append(_bulks(chain, colour, last - first == 1, atom, negligible))
+        found += [
+            _bulks(chain, some, atom, negligible) for some in by_colour(chain.colours, wanted)
+        ]
     elements, centres, scales = np.hstack(found)
     rows = sparse.eye_array(chain.x.size, format="csr")[elements.astype(int)]
     return Pool.of(LEAP, rows, scales=scales, centres=centres)
 
 
-def _bulks(
-    chain: Conditional, sites: np.recarray, alone: bool, atom: float, negligible: float
-) -> np.ndarray:
-    """The element, centre and spread of each site with an atom."""
-    profile = _profile(chain, sites, alone)
+def _bulks(chain: Conditional, counts: np.ndarray, atom: float, negligible: float) -> np.ndarray:
+    """The element, centre and spread of each count with an atom."""
+    profile = _profile(chain, counts)
     zero, one, two = profile(0), profile(1), profile(2)
     # A black box is spared the long climb through impossible values.
     hidden = (one == -np.inf) & (not chain.density.foreign_ops)
     atoms = (zero > -np.inf) & (hidden | ((one > -np.inf) & (zero - 2 * one + two > atom)))
     if not atoms.any():
         return np.zeros((3, 0))
-    sites, zero = sites[atoms], zero[atoms]
-    profile = _profile(chain, sites, alone)
-    centres = _summits(profile, sites["most"])
+    counts, zero = counts[atoms], zero[atoms]
+    profile = _profile(chain, counts)
+    centres = _summits(profile, bounds(chain)[1][counts])
     peak, step = profile(centres), np.ceil(np.sqrt(centres))
     bend = 2 * peak - profile(centres - step) - profile(centres + step)
     spread = np.clip(np.where(bend > 0, step / np.sqrt(bend), centres), 1, centres)
     both_count = np.abs(peak + np.log(spread) - zero) < negligible
-    return np.array([sites["start"], centres, 0.7 * spread])[:, both_count]
+    return np.array([counts, centres, 0.7 * spread])[:, both_count]
 
 
 def _summits(profile: Profile, most: np.ndarray) -> np.ndarray:
@@ -76,19 +74,13 @@ def _summits(profile: Profile, most: np.ndarray) -> np.ndarray:
     return centres
 
 
-def _profile(chain: Conditional, sites: np.recarray, alone: bool) -> Profile:
-    """The conditional log density of each of some sites of one colour, at values of their own."""
-    lengths = sites["last_term"] - sites["first_term"]
-    owners = np.repeat(np.arange(len(sites)), lengths)
-    places = np.arange(len(owners)) + (sites["last_term"] - np.cumsum(lengths))[owners]
+def _profile(chain: Conditional, counts: np.ndarray) -> Profile:
+    """The conditional log density of each of some counts of one colour, at values of their own."""
+    levels, most = gauge(chain, np.arange(len(counts)), counts), bounds(chain)[1][counts]
 
     def profile(values: np.ndarray | float) -> np.ndarray:
         x = chain.x.copy()
-        x[sites["start"]] = np.clip(values, 0, sites["most"])
-        if alone:
-            return chain.log_densities(x[None])
-        entries = chain.density.entries(x, chain.given)[chain.colours.terms[places]]
-        sums = np.bincount(owners, entries, len(sites))
-        return np.where(sums < np.inf, sums, -np.inf)
+        x[counts] = np.clip(values, 0, most)
+        return levels(x)
 
     return profile

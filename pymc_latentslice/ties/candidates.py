@@ -13,7 +13,14 @@ from pymc_latentslice.ties.lattice import (
     groups_of,
     null_directions,
 )
-from pymc_latentslice.ties.pool import Pool, bounds, site_of, swept_elements
+from pymc_latentslice.ties.pool import (
+    Pool,
+    bounds,
+    per_element,
+    site_of,
+    swept_elements,
+    variable_of,
+)
 
 TIGHT = 0.15  # a variance below which a form counts as fixed
 # The most orders of the fixed forms to try, and the most forms in all orders but the first.
@@ -28,7 +35,7 @@ def lines(chain: Conditional, linear: Forms, draws: np.ndarray, still: np.ndarra
     (forms, equated, sources), rng = linear, chain.rng
     variances = (forms @ draws.T).var(1)
     tight = variances < TIGHT
-    pool = Pool.of(LINE, forms[:0])
+    pool = Pool.empty()
     # Where nothing has moved yet every form looks fixed, so the equations alone are tried too.
     for kept in (tight & equated, tight) if (tight & ~equated).any() else (tight,):
         if kept.any():
@@ -86,10 +93,10 @@ def pairs(chain: Conditional, shared: sparse.csr_array, still: np.ndarray) -> Po
     still = still & (most > least) & np.repeat(sites.length == 1, sites.length)
     entries = sparse.csr_array(shared * still)
     entries.eliminate_zeros()
-    entries = entries[np.flatnonzero(np.diff(entries.indptr) > 1)]
+    needy = (np.diff(entries.indptr) > 1) & (entries @ swept_elements(chain) > 0)
+    entries = entries[np.flatnonzero(needy)]
     labels, tied = groups_of(entries), np.isin(np.arange(still.size), entries.indices)
-    lengths = [span.stop - span.start for span in chain.spans.values()]
-    by_variable = labels * len(lengths) + np.repeat(np.arange(len(lengths)), lengths)
+    by_variable = labels * len(chain.spans) + variable_of(chain)
     groups = Pool.of(
         SWAP, sparse.vstack([_members(labels, tied), _members(by_variable, tied)], "csr")
     )
@@ -99,7 +106,7 @@ def pairs(chain: Conditional, shared: sparse.csr_array, still: np.ndarray) -> Po
     rows = sparse.csr_array(
         (groups.ties.steps, groups.ties.elements, groups.ties.starts), (len(groups), still.size)
     )
-    ordered = rows @ _per_element(chain, "unordered") == 0
+    ordered = rows @ per_element(chain, "unordered") == 0
     counts = ordered & (rows @ (most - least > 1) > 0)  # between zeros and ones a trade is a swap
     return groups + Pool.of(TRADE, rows)[counts] + Pool.of(SHIFT, rows)[ordered]
 
@@ -107,11 +114,9 @@ def pairs(chain: Conditional, shared: sparse.csr_array, still: np.ndarray) -> Po
 def change_points(chain: Conditional, shared: sparse.csr_array) -> Pool:
     """Groups of a few places on a long scale."""
     least, most = bounds(chain)
-    places = (
-        _per_element(chain, "labels") & ~_per_element(chain, "unordered") & (most - least > ROOM)
-    )
+    places = per_element(chain, "labels") & ~per_element(chain, "unordered") & (most - least > ROOM)
     if places.sum() < 2:
-        return Pool.of(RELOCATE, shared[:0])
+        return Pool.empty()
     entries = sparse.csr_array(shared * places)
     entries.eliminate_zeros()
     rows = _members(groups_of(entries), places)
@@ -126,11 +131,6 @@ def change_points(chain: Conditional, shared: sparse.csr_array) -> Pool:
     low, high = np.fmin.reduceat(known[0], firsts), np.fmax.reduceat(known[1], firsts)
     pool.ties.steps[firsts], pool.ties.steps[firsts + 1] = low, high
     return pool[(pool.lengths <= MAX_CHANGE_POINTS) & (high - low >= ROOM * pool.lengths)]
-
-
-def _per_element(chain: Conditional, attribute: str) -> np.ndarray:
-    flags = [getattr(chain.density.supports[name], attribute) for name in chain.spans]
-    return np.repeat(flags, [span.stop - span.start for span in chain.spans.values()])
 
 
 def _members(labels: np.ndarray, among: np.ndarray) -> sparse.csr_array:

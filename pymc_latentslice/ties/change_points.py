@@ -13,7 +13,8 @@ from scipy import special
 
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.ties import RELOCATE
-from pymc_latentslice.ties.pool import Pool, levels_within_bounds
+from pymc_latentslice.ties.pool import Pool
+from pymc_latentslice.ties.probes import levels_within_bounds
 
 # Attempts keep away from the ends of each period, where warm-up is likely to end.
 PERIOD, FIRST, LAST = 50, 8, 43
@@ -51,7 +52,7 @@ class Relocations:
         level = chain.log_density()
         self.level = level if phase == FIRST - ATTEMPT else max(self.level, level)
         if FIRST <= phase <= LAST and (phase - FIRST) % ATTEMPT == 0:
-            groups = pool[pool.ties.kinds == RELOCATE]
+            groups = pool.of_kinds(RELOCATE)
             if not self.home.size:
                 self._settle(chain, groups)
             elif self.level > self.home_level + MARGIN:

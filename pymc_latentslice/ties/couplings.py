@@ -8,12 +8,12 @@ from scipy import sparse
 
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.structure.forms import Forms, linear_forms
-from pymc_latentslice.ties.pool import bounds, levels_within_bounds, site_of, swept_elements
+from pymc_latentslice.ties.pool import bounds, site_of, swept_elements
+from pymc_latentslice.ties.probes import levels_within_bounds, lone_falls
 
 MANY_FORMS, PROBES = 128, 16
 FEW_VALUES = 32  # with more, even a mild coupling can make a long ridge
 MILD, WALL = 4.5, 10.0  # in the log density
-NUMBERS_AT_ONCE = 2**20
 
 # New data make a new chain.
 _forms: WeakKeyDictionary[Conditional, Forms] = WeakKeyDictionary()
@@ -27,26 +27,34 @@ class Couplings(NamedTuple):
 
 def stiff_couplings(chain: Conditional, rng: np.random.Generator) -> Couplings | None:
     """All but the mild ones of a random field, which take longer to search than to sample."""
-    if chain.x.size < 2 or not (entries := _shared_entries(chain)).shape[0]:
+    if chain.x.size < 2:
         return None
-    if chain not in _forms:
-        _forms[chain] = linear_forms(chain.density.graph, chain.density.terms)
-    matrix, equated, sources = _forms[chain]
+    entries = shared_entries(chain)
+    entries = entries[np.flatnonzero(entries @ swept_elements(chain))]
+    if not entries.shape[0]:
+        return None
+    matrix, equated, sources = forms_of(chain)
     mild = np.zeros(len(sources), bool)
     for source in np.flatnonzero(np.bincount(sources) > MANY_FORMS):
         mild[sources == source] = _are_mild(chain, matrix[np.flatnonzero(sources == source)], rng)
     if mild.any():
         # A sample of the forms misses a rare stiff one, but that would wall in its elements.
-        mild &= (
-            abs(matrix).sign() @ _walled(chain, np.unique(matrix[np.flatnonzero(mild)].indices)) < 2
-        )
+        reads = abs(matrix).sign()
+        stepped = chain.x + (mild @ reads > 0) * _steps(chain)
+        mild &= reads @ (lone_falls(chain, stepped) > WALL) < 2
         entries = entries[np.flatnonzero(~np.isin(_prints(entries), _prints(matrix)[mild]))]
     forms = Forms(matrix[np.flatnonzero(~mild)], equated[~mild], sources[~mild])
     return Couplings(entries, forms) if entries.shape[0] or not mild.all() else None
 
 
-def _shared_entries(chain: Conditional) -> sparse.csr_array:
-    """Those that read a swept element and another."""
+def forms_of(chain: Conditional) -> Forms:
+    if chain not in _forms:
+        _forms[chain] = linear_forms(chain.density.graph, chain.density.terms)
+    return _forms[chain]
+
+
+def shared_entries(chain: Conditional) -> sparse.csr_array:
+    """Those that read several elements. All whose readers are not known count as one."""
     if chain not in _entries:
         factors = chain.density.factors
         reads = [p.reads for p in factors.pieces + factors.provisos if p.reads is not None]
@@ -54,7 +62,7 @@ def _shared_entries(chain: Conditional) -> sparse.csr_array:
         reads = reads[np.flatnonzero(reads @ factors.sites.length > 1)][:, site_of(factors.sites)]
         # A regression on indicators has one row as many times as it has observations.
         _entries[chain] = reads[np.sort(np.unique(_prints(reads), return_index=True)[1])]
-    return _entries[chain][np.flatnonzero(_entries[chain] @ swept_elements(chain))]
+    return _entries[chain]
 
 
 def _prints(rows: sparse.csr_array) -> np.ndarray:
@@ -62,15 +70,9 @@ def _prints(rows: sparse.csr_array) -> np.ndarray:
     return rows.astype(bool) @ np.random.default_rng(0).integers(2**62, size=rows.shape[1])
 
 
-def _walled(chain: Conditional, elements: np.ndarray) -> np.ndarray:
-    """For each place in `x`, whether it is one of these and a step of its own is very unlikely."""
-    steps, walled = np.where(chain.x < bounds(chain)[1], 1, -1), np.zeros(chain.x.size)
-    here = chain.log_density()
-    for some in np.array_split(elements, 1 + elements.size * chain.x.size // NUMBERS_AT_ONCE):
-        points = np.tile(chain.x, (len(some), 1))
-        points[np.arange(len(some)), some] += steps[some]
-        walled[some] = levels_within_bounds(chain, points) < here - WALL
-    return walled
+def _steps(chain: Conditional) -> np.ndarray:
+    """Up by one, or down from the top of a support."""
+    return np.where(chain.x < bounds(chain)[1], 1, -1)
 
 
 def _are_mild(chain: Conditional, forms: sparse.csr_array, rng: np.random.Generator) -> bool:
@@ -78,7 +80,7 @@ def _are_mild(chain: Conditional, forms: sparse.csr_array, rng: np.random.Genera
     least, most = bounds(chain)
     if (most - least)[forms.indices].max() >= FEW_VALUES:
         return False
-    steps, largest = np.where(chain.x < most, 1, -1), 0.0
+    steps, largest = _steps(chain), 0.0
     for row in rng.choice(forms.shape[0], PROBES, replace=False):
         pair = rng.choice(forms.indices[slice(*forms.indptr[row : row + 2])], 2, replace=False)
         corners = np.tile(chain.x, (4, 1))

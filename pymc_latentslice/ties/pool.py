@@ -10,7 +10,17 @@ from scipy import sparse
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.colours import ONE_HOT, SITE, Bench, Colours
-from pymc_latentslice.kernels.ties import LEAP, LINE, PART, RELOCATE, TRADE, Field, Ties, tied_sweep
+from pymc_latentslice.kernels.ties import (
+    LEAP,
+    LINE,
+    PART,
+    RELOCATE,
+    SWITCH,
+    TRADE,
+    Field,
+    Ties,
+    tied_sweep,
+)
 from pymc_latentslice.structure.colouring import colour_sites, one_at_a_time
 
 
@@ -33,12 +43,16 @@ class Pool:
         """A tie for each row of a (tie, element) matrix. By default each is its own family."""
         count, rows = rows.shape[0], rows.sorted_indices()
         places = rows.indptr.astype(int), rows.indices.astype(int), rows.data.astype(float)
-        learned = np.full(count, scales, float), np.full(count, centres, float)
+        learned = np.full(rows.nnz, scales, float), np.full(rows.nnz, centres, float)
         families = np.arange(count) if families is None else families
         return cls(
             Ties(np.full(count, kind), *places, *learned),
             np.unique(families, return_inverse=True)[1],
         )
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls.of(LINE, sparse.csr_array((0, 1)))
 
     def __len__(self) -> int:
         return len(self.families)
@@ -51,12 +65,16 @@ class Pool:
 
     def __getitem__(self, kept: np.ndarray) -> "Pool":
         """The ties that a mask keeps."""
-        kinds, _, elements, steps, scales, centres = self.ties
+        kinds, _, *by_place = self.ties
         starts, places = np.r_[0, np.cumsum(self.lengths[kept])], kept[self.owners]
-        ties = Ties(
-            kinds[kept], starts, elements[places], steps[places], scales[kept], centres[kept]
-        )
+        ties = Ties(kinds[kept], starts, *(array[places] for array in by_place))
         return Pool(ties, self.families[kept])
+
+    def of_kinds(self, *kinds: int) -> "Pool":
+        return self[np.isin(self.ties.kinds, kinds)]
+
+    def without(self, *kinds: int) -> "Pool":
+        return self[~np.isin(self.ties.kinds, kinds)]
 
     @property
     def lengths(self) -> np.ndarray:
@@ -90,10 +108,11 @@ class Pool:
         crowds = np.bincount(shared, (weights * lines)[owners])[shared]
         shares = np.bincount(owners, weights[owners] / np.maximum(crowds, weights[owners]))
         singly = (kinds == LEAP) | (kinds == RELOCATE)
-        return np.where(lines, shares / self.lengths, self.lengths / np.where(singly, 1, 2))
+        rates = np.where(lines, shares / self.lengths, self.lengths / np.where(singly, 1, 2))
+        return np.where(kinds == SWITCH, 1.0, rates)
 
     def open(self, chain: Conditional, rates: np.ndarray) -> tuple[Bench, Field]:
-        colours, places = self._colours(chain), len(self.ties.elements)
+        colours, places = self.colours(chain), len(self.ties.elements)
         most_wanted = np.maximum.reduceat(rates[colours.sites.start], colours.starts[:-1])
         records = np.zeros(places, PART), np.zeros(places), np.full(places, np.inf)
         return Bench.of(colours, chain.x.size), Field(*bounds(chain), most_wanted, *records)
@@ -103,7 +122,7 @@ class Pool:
         bench = bench._replace(free=chain.bench.free)
         return bind(tied_sweep, chain.target, chain.state, bench, self.ties, field, reach, gain)
 
-    def _colours(self, chain: Conditional) -> Colours:
+    def colours(self, chain: Conditional) -> Colours:
         """Ties move at once on the same proof as sites do: that no entry reads two of them."""
         sites = np.zeros(len(self), SITE).view(np.recarray)
         sites.start, sites.kind = np.arange(len(self)), self.ties.kinds
@@ -128,6 +147,18 @@ def bounds(chain: Conditional) -> tuple[np.ndarray, np.ndarray]:
     return least, np.concatenate([support.most.ravel() for support in supports])
 
 
+def per_element(chain: Conditional, attribute: str) -> np.ndarray:
+    """An attribute of the supports, for each element of `x`."""
+    flags = [getattr(chain.density.supports[name], attribute) for name in chain.spans]
+    return np.array(flags)[variable_of(chain)]
+
+
+def variable_of(chain: Conditional) -> np.ndarray:
+    """For each element, the place of its variable among the chain's."""
+    lengths = [span.stop - span.start for span in chain.spans.values()]
+    return np.repeat(np.arange(len(lengths)), lengths)
+
+
 def site_of(sites: np.recarray) -> np.ndarray:
     """For each element, its place among all the `sites`, which are in the order of `x`."""
     return np.repeat(np.arange(len(sites)), sites.length)
@@ -145,12 +176,3 @@ def pinned_elements(chain: Conditional) -> np.ndarray:
     site = site_of(sites)
     label_moved = (sites.kind == ONE_HOT) & (np.bincount(site, free) > 0)
     return swept_elements(chain) & ~free & ~label_moved[site]
-
-
-def levels_within_bounds(chain: Conditional, points: np.ndarray) -> np.ndarray:
-    """The log density at each row, without evaluating any that is out of bounds."""
-    (least, most), levels = bounds(chain), np.full(len(points), -np.inf)
-    inside = ((least <= points) & (points <= most)).all(1)
-    with chain.exploring():
-        levels[inside] = chain.log_densities(points[inside])
-    return levels

@@ -1,6 +1,6 @@
 """The plan of the sampler for integers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,7 +13,7 @@ from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
 from pymc_latentslice.ties.pool import Pool
-from pymc_latentslice.ties.trial import find_ties
+from pymc_latentslice.ties.trial import Sweep, find_ties
 from pymc_latentslice.tuning.plan import UNTUNED_REACH, Plan, reproducible
 
 INTEGER_REACH = 300.0
@@ -50,10 +50,11 @@ class Sweeps(Plan):
         both = [self._of_sites(chain, 1), self.ties.bind(chain, self.reach, self.gain)]
         return bind(in_turn, both, self.transitions)
 
-    def with_ties(self, chain: Conditional) -> Self:
-        """Look for ties afresh, which moves the chain."""
+    def with_ties(self, chain: Conditional, redraw: Callable[[], None] = lambda: None) -> Self:
+        """Look for ties afresh, which moves the chain. `redraw` moves any summed integers."""
+        sweep = Sweep(self._of_sites(chain, 1), redraw)
         with reproducible():
-            return replace(self, ties=find_ties(chain, self._of_sites(chain, 1), self.ties))
+            return replace(self, ties=find_ties(chain, sweep, self.ties))
 
     def _of_sites(self, chain: Chain, sweeps: int) -> Bound:
         settings = self.k, self.scales, self.reach, self.gain, sweeps

@@ -47,6 +47,7 @@ class Warmup(Tuner):
     fitted_at: int = 0
     due: float = FIRST_WINDOW  # the draw at which the present window ends
     enough: float = np.inf  # draws for the present window, beyond which evaluations are wasted
+    may_rest: bool = True  # whether it may skip the draws beyond those
     optimism: float = 1.0
     held_back: bool = False  # whether alternating with other steps is what slows the chain
     spent: int = 0  # evaluations in all of warm-up
@@ -79,7 +80,7 @@ class Warmup(Tuner):
             self.plan = self.plan.at_gain(GAIN)
             self.enough = np.inf
             self._open_window(max(self.count, FIRST_WINDOW))
-        if len(self.draws) < self.enough:
+        if len(self.draws) < self.enough or not self.may_rest:
             chain.draw(self.plan)
             made = self.plan.transitions
             self._remember(chain)

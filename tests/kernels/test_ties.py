@@ -33,10 +33,14 @@ def two_groups():
 
 def tied(kind, steps, colours, **learned):
     """The arguments of `is_invariant`, for one tie in each group."""
-    problem = two_groups()
     pool = Pool.of(kind, sparse.csr_array(np.kron(np.eye(2), steps)), **learned)
     if kind == ties.RELOCATE:  # a range that leaves out some values
         pool.ties.steps[:] = [1, 6, 0, 0, 5, 0]
+    return moved_by(pool, colours)
+
+
+def moved_by(pool, colours):
+    problem = two_groups()
     problem.colours = colours
     chain, places = problem.chain(), len(pool.ties.elements)
     records = np.zeros(places, ties.PART), np.zeros(places), np.full(places, np.inf)
@@ -72,6 +76,29 @@ def test_moves_of_a_group(kind, steps, colours):
 )
 def test_leaps_to_a_badly_placed_bulk(colours):
     assert is_invariant(*tied(ties.LEAP, np.eye(3), colours, centres=2.3, scales=0.6))
+
+
+def two_switches():
+    """One has two counts, and knows only some values of its label. The other has a partner."""
+    rng = np.random.default_rng(0)
+    elements = np.repeat(np.arange(6), [1, 5, 5, 1, 7, 1])
+    steps = np.repeat([5, 0, 7, 0, -1.0], [1, 10, 1, 7, 1])
+    scales, centres = rng.uniform(0.8, 2, 20), rng.uniform(0, 6, 20)
+    centres[[0, 11]] = 1, 0
+    kinds, starts = np.full(2, ties.SWITCH), np.array([0, 11, 20])
+    return Pool(ties.Ties(kinds, starts, elements, steps, scales, centres), np.arange(2))
+
+
+@EITHER_WAY
+def test_switches_to_badly_placed_bulks(colours):
+    assert is_invariant(*moved_by(two_switches(), colours))
+
+
+def test_the_harness_catches_a_switch_that_moves_an_element_twice():
+    pool = two_switches()
+    pool.ties.elements[6:11] = 1
+    pool.ties.elements[-1] = 3
+    assert not is_invariant(*moved_by(pool, TOGETHER), least_moved=0)
 
 
 def test_the_harness_catches_ties_that_miss_their_term():

@@ -66,6 +66,10 @@ INTEGERS = {
     "Poisson": Integers(
         lambda p, n: pm.Poisson("z", 5 * p, shape=n), lambda s, p: stats.poisson.pmf(s, 5 * p)
     ),
+    "switched": Integers(
+        lambda p, n: pm.Poisson("z", 8 * p * pm.Bernoulli("on", 0.6, shape=n)),
+        lambda s, p: 0.4 * (s == 0) + 0.6 * stats.poisson.pmf(s, 8 * p),
+    ),
     "imputed": Integers(_imputed, lambda s, p: stats.poisson.pmf(s, 5 * p)),
     "CustomDist": Integers(
         lambda p, n: pm.CustomDist("z", p, dist=_shifted, shape=n, dtype="int64"),

@@ -211,18 +211,6 @@ def test_a_label_that_puts_its_count_far_away():
     assert_mean(draws.n[..., :4], occupied * rate * (1 - chance))
 
 
-def test_labels_that_all_start_on_can_each_switch_a_large_count_off():
-    rng = np.random.default_rng(0)
-    seen = rng.poisson(1.2 * rng.binomial(1, 0.6, 30))
-    with pm.Model():
-        z = pm.Bernoulli("z", pm.Uniform("share"), shape=30, initval=np.ones(30, int))
-        pm.Binomial("y", pm.Poisson("n", 40 * z), 0.03, observed=seen)
-        draws = sample(CollapsedSlice(), 500, 500).posterior
-    share = np.linspace(0, 1, 2001)
-    weights = share ** (seen > 0).sum() * (1 - share + share * np.exp(-1.2)) ** (seen == 0).sum()
-    assert_mean(draws.share, np.average(share, weights=weights))
-
-
 def test_a_count_too_spread_out_for_a_core_is_swept_and_says_so():
     with pm.Model():
         pm.Poisson("n", 1e7)

@@ -275,31 +275,6 @@ def test_tied_counts_are_summed_only_while_their_tables_are_small(size, summed):
     assert_mean(posterior["signal"], moments(totals * shares, logp)[0], ESS)
 
 
-def switched_signals(totals, signal_rate, noise_rate):
-    with pm.Model():
-        on = pm.Bernoulli("on", pm.Beta("share", 2, 2), shape=6, initval=np.ones(6, int))
-        signal = pm.Poisson("signal", signal_rate * on, initval=totals // 3)
-        noise = pm.Poisson("noise", noise_rate, shape=6, initval=totals - totals // 3)
-        pm.DiracDelta("totals", signal + noise, observed=totals)
-        return sample(CollapsedSlice()).posterior
-
-
-def test_labels_that_switch_off_tied_counts_keep_their_sum():
-    totals = np.array([20, 23, 25, 27, 28, 30])
-    posterior = switched_signals(totals, 10, 20)
-    grid = np.linspace(0, 1, 2001)[1:-1, None]
-    present = grid * stats.poisson.pmf(totals, 30)
-    either = present + (1 - grid) * stats.poisson.pmf(totals, 20)
-    logp = np.log(either).sum(1) + stats.beta.logpdf(grid[:, 0], 2, 2)
-    assert_moments(posterior["share"], *moments(grid[:, 0], logp), ESS)
-    assert_mean(posterior["on"], moments(present / either, logp)[0], ESS)
-
-
-def test_such_labels_are_reported_when_their_sum_is_too_large(caplog):
-    switched_signals(np.array([100, 106, 110, 114, 116, 120]), 20, 100)
-    assert "'on' is stuck" in caplog.text
-
-
 @BESIDE_REALS
 @pytest.mark.filterwarnings("ignore:Data in")
 def test_imputed_counts_cross_between_zero_and_a_bulk_that_moves(steps):
@@ -339,16 +314,6 @@ def test_frozen_integers_that_look_like_change_points_are_called_stuck(step, cap
         pm.Normal("y", x[0] * x[1] ** 2, 0.01, observed=108)  # so may they be 12 and 3
         sample(step(transitions=1), draws=60, tune=100, chains=1)
     assert "'x' is stuck" in caplog.text
-
-
-@EITHER_STEP
-def test_labels_that_a_far_count_holds_in_place_are_called_stuck(step, caplog):
-    start = np.array([1, 0, 1, 0])
-    with pm.Model():
-        on = pm.Bernoulli("on", 0.5, shape=4, initval=start)
-        pm.Normal("y", pm.Poisson("n", 5000 * on, initval=5000 * start), 4000, observed=[2500] * 4)
-        sample(step(), draws=60, tune=200, chains=1)
-    assert "'on' is stuck" in caplog.text
 
 
 @EITHER_STEP
@@ -506,3 +471,19 @@ def test_one_stiff_bond_in_a_mild_field_is_found(strength):
         pm.Potential("smooth", -bonds * pt.neq(z[1:], z[:-1]))
         draws = sample(WalkerDiscrete()).posterior["z"].values
     assert_mean(draws[..., 110], 0.5, ESS)
+
+
+@EITHER_STEP
+@pytest.mark.parametrize("by_table", [False, True], ids=["by a form", "by a table"])
+def test_one_stiff_bond_in_a_grid_is_found_though_one_of_its_ends_is_summed(step, by_table):
+    places = np.arange(400).reshape(20, 20)
+    a = np.r_[places[1:].ravel(), places[:, 1:].ravel()]
+    b = np.r_[places[:-1].ravel(), places[:, :-1].ravel()]
+    bonds = np.where(np.arange(760) == 110, 30.0, 0.4)
+    with pm.Model():
+        z = pm.Bernoulli("z", 0.5, shape=400)
+        agree = pt.eye(2)[z[a], z[b]] if by_table else pt.eq(z[a], z[b])
+        pm.Potential("smooth", bonds * agree)
+        draws = sample(step(), 300, 100, chains=8).posterior["z"].values[..., 110]
+    assert (draws.std(1) > 0).all()
+    assert_mean(draws, 0.5, ESS)
