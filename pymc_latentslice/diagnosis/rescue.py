@@ -130,10 +130,10 @@ class _Search:
             yield bool(taken.any() and self.chain.log_density() > -np.inf)
 
     def faults(self, x: np.ndarray, colour: np.recarray) -> np.ndarray:
-        if len(colour) == 1 or self.structure.ranks is None:
+        if len(colour) == 1 or not self.structure.is_coloured:
             return np.array([self.all_faults(x)])
         entries = self.chain.density.entries(x, self.chain.given)[:-1]
-        weighted = ~np.isfinite(entries) * (1 + self.structure.ranks)
+        weighted = ~np.isfinite(entries) * (1 + self.chain.density.factors.ranks)
         running = np.r_[0, np.cumsum(weighted[self.structure.colours.terms])]
         return running[colour.last_term] - running[colour.first_term]
 

@@ -17,9 +17,12 @@ from pymc_latentslice.ties.couplings import stiff_couplings
 from pymc_latentslice.ties.lattice import null_directions
 from pymc_latentslice.ties.pool import Pool, bounds, pinned_elements, site_of, swept_elements
 from pymc_latentslice.ties.probes import levels_within_bounds
+from pymc_latentslice.ties.roots import freed_labels
 from pymc_latentslice.ties.switches import labels_of, switches
+from pymc_latentslice.tuning.sweeps import Sweeps
 
 PAIRS_TRIED, FARTHEST = 100, 20
+ATTEMPTS, LIKELY = 40, 0.25  # at drawing a lineage afresh, and the share that must free a label
 FEW_PLACES = 40  # a longer switch has so many counts that it may never be accepted
 PROBES, COSTLY_PROBES = 2000, 200
 # Falls in the log density: one that no chain crosses, and one to a state that it should visit.
@@ -44,7 +47,7 @@ class Watch:
         self.crossed |= (x == 0) != (self.first == 0)
 
 
-def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list[str]:
+def stuck_variables(chain: Conditional, watch: Watch, sweep: Sweeps) -> list[str]:
     """The variables with elements that have never had a second value worth the name.
 
     Some such elements are normal, as with a site known to be occupied. They count only if no other
@@ -57,7 +60,7 @@ def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list
     empty_row = (sites.kind == COUNTS) & (np.bincount(site, chain.x) == 0)
     has_choice = swept_elements(chain) & (most > least) & ~empty_row[site]
     pinned, unserved = pinned_elements(chain) & watch.still, watch.still.copy()
-    ties = ties or Pool.empty()
+    ties = sweep.ties or Pool.empty()
     unserved[ties.without(LEAP, RELOCATE, SWITCH).ties.elements] = False
     # One that is summed may be tied to one that is swept.
     suspects = (has_choice | ~swept_elements(chain)) & (most > least) & (pinned | unserved)
@@ -65,7 +68,7 @@ def stuck_variables(chain: Conditional, watch: Watch, ties: Pool | None) -> list
         probes = _Probes(chain, suspects, pinned)
         tied = probes.tied_elements()
     tied |= _without_a_leap(chain, ties) & ~watch.crossed
-    tied |= _without_a_switch(chain, ties) & watch.still
+    tied |= _held_labels(chain, ties, sweep.roots) & watch.still
     return [
         name
         for name, span in chain.spans.items()
@@ -83,11 +86,16 @@ def _without_a_leap(chain: Conditional, ties: Pool) -> np.ndarray:
     return ~np.isnan(centres)
 
 
-def _without_a_switch(chain: Conditional, ties: Pool) -> np.ndarray:
-    """The labels with a likely value that they cannot take alone, and no switch to be trusted."""
-    wanted = labels_of(switches(chain, np.random.default_rng(0), WITHIN_REACH, WALL))
-    served = labels_of(ties[ties.lengths <= FEW_PLACES])
-    return np.isin(np.arange(chain.x.size), np.setdiff1d(wanted, served))
+def _held_labels(chain: Conditional, ties: Pool, roots: tuple[str, ...]) -> np.ndarray:
+    """Those with a likely value that they cannot take alone, and no move to be trusted with it."""
+    rng, held = np.random.default_rng(0), np.zeros(chain.x.size, bool)
+    held[labels_of(switches(chain, rng, WITHIN_REACH, WALL))] = True
+    for root in roots:
+        held[chain.spans[root]] &= ~chain.bench.free[chain.spans[root]]
+    for chances in freed_labels(chain, rng, roots, ATTEMPTS).values():
+        held |= chances > LIKELY
+    held[labels_of(ties[ties.lengths <= FEW_PLACES])] = False
+    return held
 
 
 class _Probes:

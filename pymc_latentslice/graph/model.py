@@ -95,6 +95,12 @@ class ModelGraph:
         value = next(value for value in self.model.value_vars if value.name == name)
         return self.model.values_to_rvs[value]
 
+    def given_parents(self, variable: Variable) -> Variable:
+        """The draw of a random variable, with its parents' values in place of their draws."""
+        node = variable.owner
+        given = node.clone_with_new_inputs(self.model.replace_rvs_by_values(node.inputs))
+        return given.outputs[variable.index]
+
     def translate(self, expressions: Sequence[Variable]) -> list[Variable]:
         for leaf in graph_inputs(expressions):
             is_data = isinstance(leaf, SharedVariable) and hasattr(leaf.type, "shape")

@@ -28,7 +28,7 @@ class Prior:
         for name, rv in variables.items():
             with contextlib.suppress(Exception):  # a user's transform need not go forward
                 self._outputs[name] = _unconstrained(model, rv)
-        plain = rebuild(internals.without_dims(list(self._outputs.values())), _unpacked)
+        plain = rebuild(internals.without_dims(list(self._outputs.values())), unpacked)
         self._outputs = dict(zip(self._outputs, plain, strict=True))
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
@@ -51,8 +51,8 @@ def _unconstrained(model: pm.Model, rv: Variable) -> Variable:
     return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 
-def _unpacked(node: Apply) -> list[Variable] | None:
-    return rebuild(internals.expand(node), _unpacked) if isinstance(node.op, OpFromGraph) else None
+def unpacked(node: Apply) -> list[Variable] | None:
+    return rebuild(internals.expand(node), unpacked) if isinstance(node.op, OpFromGraph) else None
 
 
 def _is_slow(node: Apply) -> bool:
@@ -65,17 +65,22 @@ def _run(nodes: list[Apply], known: dict[Variable, Any], rng: np.random.Generato
     random: dict[Apply, None] = {}
     for node in nodes:
         with contextlib.suppress(Exception):
-            inputs = [_value(variable, known) for variable in node.inputs]
-            if isinstance(node.op, RandomVariable):
-                _, size, *parameters = inputs
-                size = None if size is None else tuple(size)
-                results = [rng, np.asarray(node.op.rng_fn(rng, *parameters, size))]
-            else:
-                results = perform(node, inputs)
-            known.update(zip(node.outputs, results, strict=True))
+            interpret(node, known, rng)
             if isinstance(node.op, RandomVariable) or any(v.owner in random for v in node.inputs):
                 random[node] = None
     return list(random)
+
+
+def interpret(node: Apply, known: dict[Variable, Any], rng: np.random.Generator) -> None:
+    """Put the node's outputs in `known`."""
+    inputs = [_value(variable, known) for variable in node.inputs]
+    if isinstance(node.op, RandomVariable):
+        _, size, *parameters = inputs
+        size = None if size is None else tuple(size)
+        results = [rng, np.asarray(node.op.rng_fn(rng, *parameters, size))]
+    else:
+        results = perform(node, inputs)
+    known.update(zip(node.outputs, results, strict=True))
 
 
 def _value(variable: Variable, known: dict[Variable, Any]) -> Any:

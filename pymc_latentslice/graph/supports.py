@@ -90,9 +90,7 @@ def support_of(graph: ModelGraph, name: str) -> Support:
 
 def _with_measured_weights(graph: ModelGraph, variable: Variable) -> Variable:
     """The draw of a variable, where weights of categories that come from an Op have a shape."""
-    node = variable.owner
-    given = node.clone_with_new_inputs(graph.model.replace_rvs_by_values(node.inputs))
-    (draw,) = graph.translate([given.outputs[variable.index]])
+    (draw,) = graph.translate([graph.given_parents(variable)])
     weights = [p for node in toposort([draw]) if (p := _weights(node)) is not None]
     return graph.tables.pin([draw], weights)[0]
 

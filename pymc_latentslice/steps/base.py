@@ -96,7 +96,7 @@ class Step(ProtocolStep):
         record.watch.see(integers.x)
         if record.draws < DRAWS_BEFORE_REVIEW:
             return None
-        stuck = stuck_variables(integers, record.watch, sweep.ties)
+        stuck = stuck_variables(integers, record.watch, sweep)
         return messages.stuck(integers, stuck, sweep.k, tuner.count) if stuck else ""
 
     def _review(self, chain: AnyChain) -> str | None:
@@ -171,6 +171,7 @@ class Step(ProtocolStep):
         if run.tuning and not self.tune:
             tuner.finish(chain)
         run.tuning = self.tune
+        tuner.plan.before_draw(chain)
         if self.tune:
             return tuner.advance(chain)
         chain.draw(tuner.plan)

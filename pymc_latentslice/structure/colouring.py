@@ -29,7 +29,6 @@ class Structure:
     colours: Colours
     blame: np.ndarray  # for each site, the op that most coupled it to others
     entries: Variable | None = None  # the vector that `colours.terms` indexes, then the flag
-    ranks: np.ndarray | None = None  # for each entry, the position of its term in the model
 
     @property
     def is_coloured(self) -> bool:
@@ -73,14 +72,13 @@ def find_structure(graph: ModelGraph, factors: Factors) -> Structure:
     read = [piece for piece in factors.pieces if piece.reads is not None]
     if not read:
         return one_at_a_time(factors.sites, factors.blame)
-    ranks, outputs, reads = zip(*read, strict=True)
+    _, outputs, reads = zip(*read, strict=True)
     checks = [proviso.reads for proviso in factors.provisos if proviso.reads is not None]
     structure = colour_sites(graph, factors.sites, reads, checks, factors.alone, factors.blame)
     if structure.is_coloured:
         flag = pt.all([pt.all(proviso.value) for proviso in factors.provisos])
         vector = pt.concatenate([out.astype("float64").ravel() for out in (*outputs, flag)])
         structure.entries = resolve_checks([vector], True)[0]
-        structure.ranks = np.repeat(ranks, [matrix.shape[0] for matrix in reads])
     return structure
 
 

@@ -1,11 +1,12 @@
 """The factor graph of a density: its additive entries, and the sites that each of them reads."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.structure.additive import split
@@ -27,6 +28,18 @@ class Factors:
     provisos: list[Piece]
     alone: np.ndarray  # the sites whose readers are not known
     blame: np.ndarray  # for each site, the op that most coupled it to others
+
+    @cached_property
+    def readers(self) -> csr_array:
+        """The (site, entry) matrix, for the pieces that read any."""
+        reads = [piece.reads for piece in self.pieces if piece.reads is not None]
+        return vstack([*reads, csr_array((0, len(self.sites)))], "csc", bool).T
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """For each of those entries, the position of its term in the model."""
+        read = [(rank, reads.shape[0]) for rank, _, reads in self.pieces if reads is not None]
+        return np.repeat(*np.transpose(read))
 
 
 def find_factors(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> Factors:

@@ -110,8 +110,7 @@ class Joint:
         obstacles[factors.sites.kind == COUNTS] = "a row with a fixed total"
         usual = np.zeros(self.cored.sum())
         sizes = Options.of(factors.sites, self.cored, Cores(usual, usual + USUAL_CORE - 1)).sizes
-        read = [piece.reads for piece in factors.pieces if piece.reads is not None]
-        reads = sparse.vstack([*read, sparse.csr_array((0, len(sizes)))], "csr", float)
+        reads = sparse.csr_array(factors.readers.T, dtype=float)
         choice = choose(reads, sizes, obstacles == "")
         if choice.order.size:
             try:

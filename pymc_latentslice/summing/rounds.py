@@ -61,6 +61,11 @@ class Rounds(Plan):
             return rounds
         return bind(in_turn, [*chain.round(None, sweep, self.sweep_chance), rounds], 1)
 
+    def before_draw(self, chain: Any) -> None:
+        if self.sweep is not None and self.sweep.roots:
+            with _integers_alone(chain) as integers:
+                self.sweep.before_draw(integers)
+
 
 @dataclass(eq=False, kw_only=True)
 class JointWarmup(Tuner):

@@ -40,8 +40,7 @@ def stiff_couplings(chain: Conditional, rng: np.random.Generator) -> Couplings |
     if mild.any():
         # A sample of the forms misses a rare stiff one, but that would wall in its elements.
         reads = abs(matrix).sign()
-        stepped = chain.x + (mild @ reads > 0) * _steps(chain)
-        mild &= reads @ (lone_falls(chain, stepped) > WALL) < 2
+        mild &= reads @ walled_in(chain, mild @ reads > 0) < 2
         entries = entries[np.flatnonzero(~np.isin(_prints(entries), _prints(matrix)[mild]))]
     forms = Forms(matrix[np.flatnonzero(~mild)], equated[~mild], sources[~mild])
     return Couplings(entries, forms) if entries.shape[0] or not mild.all() else None
@@ -68,6 +67,11 @@ def shared_entries(chain: Conditional) -> sparse.csr_array:
 def _prints(rows: sparse.csr_array) -> np.ndarray:
     """A number for each row, which depends on its elements alone."""
     return rows.astype(bool) @ np.random.default_rng(0).integers(2**62, size=rows.shape[1])
+
+
+def walled_in(chain: Conditional, among: np.ndarray) -> np.ndarray:
+    """The elements, among these, for which a step of their own is very unlikely."""
+    return lone_falls(chain, chain.x + among * _steps(chain)) > WALL
 
 
 def _steps(chain: Conditional) -> np.ndarray:

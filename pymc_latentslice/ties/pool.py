@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.compiled.density import Density
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.colours import ONE_HOT, SITE, Bench, Colours
 from pymc_latentslice.kernels.ties import (
@@ -123,21 +124,32 @@ class Pool:
         return bind(tied_sweep, chain.target, chain.state, bench, self.ties, field, reach, gain)
 
     def colours(self, chain: Conditional) -> Colours:
-        """Ties move at once on the same proof as sites do: that no entry reads two of them."""
-        sites = np.zeros(len(self), SITE).view(np.recarray)
-        sites.start, sites.kind = np.arange(len(self)), self.ties.kinds
-        if chain.colour_count == len(chain.colours.sites):
-            return one_at_a_time(sites).colours
-        factors = chain.density.factors
-        places = site_of(factors.sites)[self.ties.elements], self.owners
-        shape = len(factors.sites), len(self)
-        members = sparse.csr_array((np.ones(len(self.owners), bool), places), shape=shape)
-        reads, checks = (
-            [piece.reads @ members for piece in pieces if piece.reads is not None]
-            for pieces in (factors.pieces, factors.provisos)
+        uncoloured = chain.colour_count == len(chain.colours.sites)
+        return colour_groups(
+            chain.density, self.owners, self.ties.elements, self.ties.kinds, uncoloured
         )
-        alone = factors.alone @ members
-        return colour_sites(chain.density.graph, sites, reads, checks, alone).colours
+
+
+def colour_groups(
+    density: Density,
+    groups: np.ndarray,
+    elements: np.ndarray,
+    kinds: ArrayLike = 0,
+    uncoloured: bool = False,
+) -> Colours:
+    """Groups of elements move at once on the same proof as sites do: that no entry reads two."""
+    sites = np.zeros(groups.max() + 1, SITE).view(np.recarray)
+    sites.start, sites.kind = np.arange(len(sites)), kinds
+    if uncoloured:
+        return one_at_a_time(sites).colours
+    factors = density.factors
+    places, shape = (site_of(factors.sites)[elements], groups), (len(factors.sites), len(sites))
+    members = sparse.csr_array((np.ones(len(groups), bool), places), shape=shape)
+    reads, checks = (
+        [piece.reads @ members for piece in pieces if piece.reads is not None]
+        for pieces in (factors.pieces, factors.provisos)
+    )
+    return colour_sites(density.graph, sites, reads, checks, factors.alone @ members).colours
 
 
 def bounds(chain: Conditional) -> tuple[np.ndarray, np.ndarray]:

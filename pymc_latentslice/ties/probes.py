@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +13,6 @@ from pymc_latentslice.ties.pool import bounds, site_of
 
 Gauge = Callable[[np.ndarray], np.ndarray]
 
-_readers: WeakKeyDictionary[Density, sparse.csr_array] = WeakKeyDictionary()
-
 
 def levels_within_bounds(chain: Conditional, points: np.ndarray) -> np.ndarray:
     """The log density at each row, without evaluating any that is out of bounds."""
@@ -26,6 +23,16 @@ def levels_within_bounds(chain: Conditional, points: np.ndarray) -> np.ndarray:
     return levels
 
 
+def readers_of(density: Density, groups: np.ndarray, elements: np.ndarray) -> sparse.csr_array:
+    """The (group, entry) matrix."""
+    factors = density.factors
+    places, shape = (
+        (groups, site_of(factors.sites)[elements]),
+        (groups.max() + 1, len(factors.sites)),
+    )
+    return sparse.csr_array((np.ones(len(groups), bool), places), shape) @ factors.readers
+
+
 def gauge(chain: Conditional, groups: np.ndarray, elements: np.ndarray) -> Gauge:
     """For a point within bounds, each group's conditional log density, up to a constant.
 
@@ -34,12 +41,7 @@ def gauge(chain: Conditional, groups: np.ndarray, elements: np.ndarray) -> Gauge
     density, factors = chain.density, chain.density.factors
     if not density.structure.is_coloured or factors.alone[site_of(factors.sites)[elements]].any():
         return lambda x: chain.log_densities(x[None])
-    if density not in _readers:
-        reads = sparse.vstack([p.reads for p in factors.pieces if p.reads is not None], "csc")
-        _readers[density] = reads.T[site_of(factors.sites)]
-    shape = groups.max() + 1, chain.x.size
-    members = sparse.csr_array((np.ones(len(groups), bool), (groups, elements)), shape)
-    readers = (members @ _readers[density]).astype(bool)
+    readers = readers_of(density, groups, elements)
 
     def levels(x: np.ndarray) -> np.ndarray:
         sums = readers @ density.entries(x, chain.given)[:-1]

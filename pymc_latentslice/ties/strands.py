@@ -13,7 +13,6 @@ from pymc_latentslice.ties.pool import bounds, per_element, site_of, swept_eleme
 
 MAX_VALUES = 8  # of a label
 MAX_LABELS = 4  # that share entries with one count
-HUB = 4  # a label with this many times the neighbours of another may switch that one too
 
 
 class Strands(NamedTuple):
@@ -43,13 +42,12 @@ def plain_strands(chain: Conditional) -> Strands:
     (least, most), sites, variable = bounds(chain), chain.density.factors.sites, variable_of(chain)
     room = np.where(sites.kind[site_of(sites)] == INTEGER, most - least, 0)
     is_label = (room > 0) & (room < MAX_VALUES)
-    is_count = (room == 1) | ((room > 1) & ~per_element(chain, "unordered"))
+    is_count = (room > 1) & ~per_element(chain, "unordered")
     labels = counts = np.zeros(0, int)
     if is_label.any() and is_count.any() and len(chain.spans) > 1:
         labels, counts = _sharing(chain, is_label, is_count)
-        following, leading = (np.bincount(side, minlength=room.size) for side in (labels, counts))
-        kept = (room[counts] > room[labels]) | (following[labels] >= HUB * leading[counts])
-        kept &= (variable[labels] != variable[counts]) & (leading[counts] <= MAX_LABELS)
+        kept = (room[counts] > room[labels]) & (variable[labels] != variable[counts])
+        kept &= np.bincount(counts)[counts] <= MAX_LABELS
         swept = swept_elements(chain)
         kept &= np.isin(labels, labels[kept & (swept[labels] | swept[counts])])
         labels, counts = labels[kept], counts[kept]
@@ -99,7 +97,10 @@ def with_partners(chain: Conditional, strands: Strands, rng: np.random.Generator
     best = rows[np.unique(elements, return_index=True)[1]][strands.counts]
     directions = sparse.diags_array(options[best, strands.counts]) @ options[best]
     strands = strands._replace(directions=directions)
-    helped = np.bincount(strands.owners, best < found.shape[0]) > 0
+    first, second = directions[:, strands.counts].nonzero()
+    taken_along = second[(first < second) & (strands.labels[first] == strands.labels[second])]
+    strands = strands.some(~np.isin(np.arange(len(best)), taken_along))
+    helped = np.bincount(strands.owners, np.diff(strands.directions.indptr) > 1) > 0
     twice = (strands.followers > 1).sum(1) > 0  # a switch can move an element only once
     return strands.some((helped & ~twice)[strands.owners])
 

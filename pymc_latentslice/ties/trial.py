@@ -10,7 +10,7 @@ from pymc_latentslice.kernels.binding import bind
 from pymc_latentslice.kernels.ties import LEAP, LINE, RELOCATE, SWITCH, tied_sweep
 from pymc_latentslice.ties import candidates
 from pymc_latentslice.ties.atoms import leaps
-from pymc_latentslice.ties.couplings import stiff_couplings
+from pymc_latentslice.ties.couplings import stiff_couplings, walled_in
 from pymc_latentslice.ties.pool import Pool, pinned_elements, swept_elements
 from pymc_latentslice.ties.switches import switches
 
@@ -114,6 +114,9 @@ def _prove(
     # Among elements that only ties move, a line that is seldom taken may be the only way somewhere.
     needy = np.isin(element, pool[outruns | frees].ties.elements) & (travel[element] == 0)
     only_way = (kinds == LINE) & (totals(near) > 0) & (totals(~needy) == 0)
-    # The chain may be in a corner that a tie led into, and that nothing else leads out of.
-    stays = ~is_new & (totals(travel[element] == 0) >= several)
+    # The chain may be in a corner that a line led into, and that nothing else leads out of.
+    stays = (kinds == LINE) & ~is_new & (totals(travel[element] == 0) >= several)
+    # Nor is a few sweeps' bad luck a reason to drop the only way across a stiff bond.
+    bonded = walled_in(chain, np.isin(np.arange(travel.size), pool[~is_new].ties.elements))
+    stays |= ~is_new & (totals(~(near & bonded[element]) | (travel[element] > 0)) == 0)
     return outruns | only_way, np.where(kinds == RELOCATE, totals(possible) > 0, frees | stays)

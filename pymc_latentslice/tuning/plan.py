@@ -29,6 +29,9 @@ class Plan(ABC):
     def bind(self, chain: Chain) -> Bound:
         """The kernel that makes one draw."""
 
+    def before_draw(self, chain: Chain) -> None:  # noqa: B027
+        """Any move that is not compiled, and so is made only once in a draw."""
+
     def at_gain(self, gain: float) -> Self:
         return replace(self, gain=gain)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.kernels.rounds import in_turn
 from pymc_latentslice.kernels.walker import MAX_WINDOW, integer_draw
+from pymc_latentslice.ties.lineage import lineage
 from pymc_latentslice.ties.pool import Pool
+from pymc_latentslice.ties.roots import freed_labels
 from pymc_latentslice.ties.trial import Sweep, find_ties
 from pymc_latentslice.tuning.plan import UNTUNED_REACH, Plan, reproducible
 
@@ -28,6 +30,7 @@ class Sweeps(Plan):
     categories: dict[str, float]  # their number, for each variable whose values have no order
     reach: float = UNTUNED_REACH
     ties: Pool | None = None
+    roots: tuple[str, ...] = ()  # the variables whose lineages are drawn afresh
 
     @classmethod
     def untuned(
@@ -54,7 +57,13 @@ class Sweeps(Plan):
         """Look for ties afresh, which moves the chain. `redraw` moves any summed integers."""
         sweep = Sweep(self._of_sites(chain, 1), redraw)
         with reproducible():
-            return replace(self, ties=find_ties(chain, sweep, self.ties))
+            ties = find_ties(chain, sweep, self.ties)
+            roots = *self.roots, *freed_labels(chain, chain.rng, self.roots)
+        return replace(self, ties=ties, roots=roots)
+
+    def before_draw(self, chain: Any) -> None:
+        if self.roots and (found := lineage(chain, str(chain.rng.choice(self.roots)))):
+            found.move(chain)
 
     def _of_sites(self, chain: Chain, sweeps: int) -> Bound:
         settings = self.k, self.scales, self.reach, self.gain, sweeps

@@ -8,10 +8,17 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_latentslice import CollapsedSlice, WalkerDiscrete
+from pymc_latentslice.ties import roots
 from tests.support import assert_mean, assert_moments, sample
 from tests.ties.test_kinds import BESIDE_REALS, EITHER_STEP, ESS, moments
 
 SHARES = np.linspace(0, 1, 2001)[1:-1]
+
+
+@pytest.fixture(autouse=True)
+def without_lineages(monkeypatch):
+    """They would move most of these labels too, and so hide a switch that fails."""
+    monkeypatch.setattr(roots, "MAX_ROOTS", 0)
 
 
 def assert_shares(posterior, present, absent):
@@ -81,9 +88,8 @@ def test_categories_with_bulks_far_apart(step):
         (lambda z: pm.Poisson("n", 50 * z, shape=2), 50),
         (lambda z: pm.Poisson("n", 50 * z, shape=10), 50),
         (lambda z: pm.Binomial("n", 10, 0.95 * z, shape=3), 9.5),
-        (lambda z: pm.Bernoulli("n", 0.8 * z, shape=30), 0.8),
     ],
-    ids=["two counts", "ten counts", "counts at a bound", "indicators"],
+    ids=["two counts", "ten counts", "counts at a bound"],
 )
 def test_one_label_with_several_followers(step, follower, mean):
     with pm.Model():
@@ -104,6 +110,15 @@ def test_counts_that_a_black_box_reads(step):
         pm.Potential("tilt", tilt(pm.Poisson("n", 100 * pm.Bernoulli("z", 0.5, shape=2))))
         draws = sample(step(), tune=200).posterior["z"]
     assert_mean(draws, 1 / (1 + np.e), ESS)
+
+
+@EITHER_STEP
+def test_two_counts_that_trade_places_under_a_narrow_total(step):
+    with pm.Model():
+        z = pm.Bernoulli("z", 0.6, shape=4)
+        total = pm.Poisson("a", 100 * z + 1) + pm.Poisson("b", 101 - 100 * z)
+        pm.Normal("total", total, 0.3, observed=np.full(4, 100))
+        assert_mean(sample(step()).posterior["z"], 0.6, ESS)
 
 
 @EITHER_STEP

@@ -1,0 +1,57 @@
+"""Finding the labels that their descendants hold in place, and that a fresh lineage would free."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.ties.lineage import ACCEPTABLE, descendants, lineage
+from pymc_latentslice.ties.pool import bounds, swept_elements
+from pymc_latentslice.ties.probes import lone_falls
+from pymc_latentslice.ties.strands import MAX_VALUES
+
+MAX_ROOTS = 4  # in one search
+LABELS_DRAWN = 200  # in the trial of a small variable
+HELD = 6.0  # the log of how much less likely a change is alone than with the lineage
+
+
+def freed_labels(
+    chain: Conditional, rng: np.random.Generator, known: Sequence[str], attempts: int = 12
+) -> dict[str, np.ndarray]:
+    """For some variables besides those `known`, each element's chance of being freed by one move.
+
+    The chain stays where it is.
+    """
+    roots = [name for name in chain.spans if name not in known and _may_be_held(chain, name, rng)]
+    tried = rng.permutation(roots)[:MAX_ROOTS].tolist()
+    freed = {root: _chances(chain, root, rng, attempts) for root in tried}
+    return {root: chances for root, chances in freed.items() if chances.any()}
+
+
+def _may_be_held(chain: Conditional, name: str, rng: np.random.Generator) -> bool:
+    """Whether these are labels with descendants, not all summed, and some can hardly move alone."""
+    support, span, (least, most) = chain.density.supports[name], chain.spans[name], bounds(chain)
+    values = (most - least + 1)[span]
+    if not values.size or not (support.labels or values.max() <= MAX_VALUES):
+        return False
+    members, swept = descendants(chain.density, name), swept_elements(chain)
+    if len(members) == 1 or not any(swept[chain.spans[v.name]].any() for v in members):
+        return False
+    for _ in range(min(int(values.max()) - 1, MAX_VALUES)):
+        other, steps = chain.x.copy(), np.floor(1 + rng.random(len(values)) * (values - 1))
+        other[span] = least[span] + ((other - least)[span] + steps) % values
+        if lone_falls(chain, other).max() > HELD:
+            return True
+    return False
+
+
+def _chances(chain: Conditional, root: str, rng: np.random.Generator, attempts: int) -> np.ndarray:
+    span, chances = chain.spans[root], np.zeros(chain.x.size)
+    if (found := lineage(chain, root)) is None:
+        return chances
+    for _ in range(attempts := max(LABELS_DRAWN // chances[span].size, attempts)):
+        for candidate, log_ratios in found.candidates(chain, rng):
+            alone, log_chances = chain.x.copy(), np.minimum(log_ratios, 0)
+            alone[span] = np.where(log_ratios > ACCEPTABLE, candidate, alone)[span]
+            chances += np.exp(log_chances) * (lone_falls(chain, alone) > HELD - log_chances)
+    return chances / attempts
