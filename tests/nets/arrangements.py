@@ -62,5 +62,7 @@ def suits(steps, switches):
     """Whether these steps can sample such a model in a few thousand draws."""
     if steps == "beside NUTS" and switches["op"] != "none":
         return False  # there is no gradient
+    if steps == "published" and switches["integers"] == "switched":
+        return False  # it has no move for a label together with its count
     moves_all_at_once = steps in ("elliptical", "published")
     return not (moves_all_at_once and switches["size"] > 10)
