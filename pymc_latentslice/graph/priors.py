@@ -65,22 +65,17 @@ def _run(nodes: list[Apply], known: dict[Variable, Any], rng: np.random.Generato
     random: dict[Apply, None] = {}
     for node in nodes:
         with contextlib.suppress(Exception):
-            interpret(node, known, rng)
+            inputs = [_value(variable, known) for variable in node.inputs]
+            if isinstance(node.op, RandomVariable):
+                _, size, *parameters = inputs
+                size = None if size is None else tuple(size)
+                results = [rng, np.asarray(node.op.rng_fn(rng, *parameters, size))]
+            else:
+                results = perform(node, inputs)
+            known.update(zip(node.outputs, results, strict=True))
             if isinstance(node.op, RandomVariable) or any(v.owner in random for v in node.inputs):
                 random[node] = None
     return list(random)
-
-
-def interpret(node: Apply, known: dict[Variable, Any], rng: np.random.Generator) -> None:
-    """Put the node's outputs in `known`."""
-    inputs = [_value(variable, known) for variable in node.inputs]
-    if isinstance(node.op, RandomVariable):
-        _, size, *parameters = inputs
-        size = None if size is None else tuple(size)
-        results = [rng, np.asarray(node.op.rng_fn(rng, *parameters, size))]
-    else:
-        results = perform(node, inputs)
-    known.update(zip(node.outputs, results, strict=True))
 
 
 def _value(variable: Variable, known: dict[Variable, Any]) -> Any:

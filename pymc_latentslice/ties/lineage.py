@@ -1,31 +1,28 @@
-"""Drawing labels afresh from their prior, together with the integers that descend from them.
+"""Proposing labels afresh from their prior, together with the integers that descend from them.
 
-That is a Metropolis-Hastings move whose ratio is the likelihood's. It learns nothing, so it follows
-any number of parents and generations, but it is accepted only where the data say little.
+This Metropolis-Hastings move learns nothing, so it follows any number of parents and generations.
+Its ratio comes to the likelihood's, so it is accepted only where the data say little.
 """
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Iterator
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from pytensor.graph import Variable
-from scipy import sparse
 
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.compiled.density import Density
-from pymc_latentslice.graph.forward import Forward
+from pymc_latentslice.graph.prior_laws import PriorLaw
 from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.ties.lattice import groups_of
 from pymc_latentslice.ties.pool import bounds, colour_groups, site_of
 from pymc_latentslice.ties.probes import by_colour, readers_of
 
 MAX_VARIABLES, MAX_COLOURS = 16, 16  # in a lineage, and in one move
-MOST_WORK, LEAST_CHANCE = 3e5, 0.04  # in an average draw, in nominal nanoseconds
+# A lineage moves in every draw if that takes at most these nominal nanoseconds, and else seldom.
+MOST_WORK, LEAST_CHANCE = 1.5e6, 0.04
 ACCEPTABLE = -5.0  # a log ratio at which a candidate is taken often enough to matter
-
-# At `x` and `given`: for each clan or for all, the log density less the lineage's priors. It is not
-# finite if those are not.
-Likelihood = Callable[[np.ndarray, np.ndarray], np.ndarray | float]
 
 _lineages: WeakKeyDictionary[Density, dict[str, "Lineage | None"]] = WeakKeyDictionary()
 
@@ -33,29 +30,23 @@ _lineages: WeakKeyDictionary[Density, dict[str, "Lineage | None"]] = WeakKeyDict
 class Lineage:
     """Its members fall into *clans*, which are independent under the prior. Chains share it."""
 
-    def __init__(self, chain: Conditional, forward: dict[Variable, Forward]) -> None:
+    def __init__(self, chain: Conditional, priors: dict[Variable, PriorLaw]) -> None:
         density, factors = chain.density, chain.density.factors
-        self._forward, self._bounds = forward, bounds(chain)
-        self._members = np.r_[tuple(chain.spans[variable.name] for variable in forward)]
-        names = [density.graph.random_variable(variable.name).name for variable in forward]
-        is_prior = np.isin(density.term_names, names)
+        self._priors, self._bounds = priors, bounds(chain)
+        self._members = np.r_[tuple(chain.spans[variable.name] for variable in priors)]
         sites = site_of(factors.sites)[self._members]
         is_traced = not factors.alone[sites].any()
-        self._clans = _clans(density, is_prior, sites) if is_traced else 0 * sites
+        self._clans = _clans(density, list(priors), sites) if is_traced else 0 * sites
         self._count = self._clans.max() + 1
+        self._colours, self._readers = list(np.arange(self._count)[:, None]), None
         if is_traced and density.structure.is_coloured:
             colours = colour_groups(density, self._clans, self._members)
             self._colours = list(by_colour(colours, np.ones(self._count, bool)))
-            readers = readers_of(density, self._clans, self._members)
-            self._likelihood = _by_entries(density, is_prior, readers)
-        else:
-            self._colours = list(np.arange(self._count)[:, None])
-            self._likelihood = _by_terms(density, names)
+            self._readers = readers_of(density, self._clans, self._members)
 
     def move(self, chain: Conditional) -> None:
-        """A long lineage moves only now and then."""
-        work = 2 * sum(forward.cost for forward in self._forward.values())
-        if chain.rng.random() > max(MOST_WORK / work, LEAST_CHANCE):
+        work = 2 * sum(prior.cost for prior in self._priors.values())
+        if chain.rng.random() > max((MOST_WORK / work) ** 2, LEAST_CHANCE):
             return
         for candidate, log_ratios in self.candidates(chain, chain.rng):
             chain.bench.free[(log_ratios > ACCEPTABLE) & (candidate != chain.x)] = True
@@ -67,48 +58,61 @@ class Lineage:
         self, chain: Conditional, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each of some colours: `x` with its clans drawn afresh, and each element's ratio."""
-        if (drawn := self._draw(chain, rng)) is None:
+        try:
+            with np.errstate(all="ignore"):
+                drawn, by_element = self._draw(chain, rng)
+        except Exception:  # such as an index out of range, which the density takes as impossible
             return
-        outside = ~((self._bounds[0] <= drawn) & (drawn <= self._bounds[1]))
-        spoiled = np.bincount(self._clans, outside[self._members]) > 0
+        hastings = np.bincount(self._clans, by_element[self._members])
         for colour in rng.permutation(len(self._colours))[:MAX_COLOURS]:
             moving = np.zeros(self._count, bool)
             moving[self._colours[colour]] = True
-            moving &= ~spoiled
+            moving &= np.isfinite(hastings)
             candidate, moved = chain.x.copy(), self._members[moving[self._clans]]
             candidate[moved] = drawn[moved]
             with np.errstate(invalid="ignore"):
-                new, old = (self._likelihood(x, chain.given) for x in (candidate, chain.x))
-                ratios = np.where(moving & np.isfinite(new - old), new - old, -np.inf)
-            chain.tally[EVALUATIONS] += 2
+                ratios = self._levels(chain, candidate) - self._levels(chain, chain.x) + hastings
             log_ratios = np.full(chain.x.size, -np.inf)
-            log_ratios[self._members] = ratios[self._clans]
+            log_ratios[self._members] = np.where(moving & np.isfinite(ratios), ratios, -np.inf)[
+                self._clans
+            ]
             yield candidate, log_ratios
 
-    def _draw(self, chain: Conditional, rng: np.random.Generator) -> np.ndarray | None:
-        """None if NumPy refuses a parameter, on the way there or on the way back."""
+    def _draw(self, chain: Conditional, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A point, and each element's share of the log Hastings ratio: NaN where it got no draw."""
         present = {leaf: view.astype(leaf.dtype) for leaf, view in chain.workspace.views.items()}
-        values, drawn = dict(present), chain.x.copy()
-        try:
-            for variable, forward in self._forward.items():
-                value = forward.draw(values, rng)
-                drawn[chain.spans[variable.name]] = value.ravel()
-                values[variable] = value.astype(variable.dtype)
-            for forward in list(self._forward.values())[1:]:
-                forward.draw(present, rng)
-        except (ValueError, LookupError):
-            return None
-        return drawn
+        values, drawn, hastings = dict(present), chain.x.copy(), np.zeros(chain.x.size)
+        for rank, (variable, prior) in enumerate(self._priors.items()):
+            span, old, forth = chain.spans[variable.name], present[variable], prior.given(values)
+            back = prior.given(present) if rank else forth
+            new = forth.draw(old.shape, rng)
+            logs = (back.log_chances(old.astype(float)) - forth.log_chances(new)).ravel()
+            inside = (self._bounds[0][span] <= new.ravel()) & (new.ravel() <= self._bounds[1][span])
+            drawn[span] = np.where(inside, new.ravel(), old.ravel())
+            hastings[span] = np.where(inside, logs, np.nan)
+            values[variable] = drawn[span].reshape(old.shape).astype(variable.dtype)
+        return drawn, hastings
+
+    def _levels(self, chain: Conditional, x: np.ndarray) -> np.ndarray | float:
+        """The conditional log density of each clan, or the total if they move one at a time."""
+        if self._readers is None:
+            with chain.exploring():
+                return chain.log_densities(x[None])
+        chain.tally[EVALUATIONS] += 1
+        entries = chain.density.entries(x, chain.given)
+        return self._readers @ entries[:-1] if entries[-1] else np.nan  # a proviso has failed
 
 
 def lineage(chain: Conditional, root: str) -> Lineage | None:
     """None unless the root and some descendant can be drawn. Those that cannot are left out."""
     known, graph = _lineages.setdefault(chain.density, {}), chain.density.graph
     if root not in known:
-        forward = {v: Forward(graph, v) for v in descendants(chain.density, root)}
-        forward = {variable: found for variable, found in forward.items() if found.is_exact}
-        is_usable = graph.unknowns[root] in forward and len(forward) > 1
-        known[root] = Lineage(chain, forward) if is_usable else None
+        priors = {}
+        for variable in descendants(chain.density, root):
+            with contextlib.suppress(NotImplementedError):
+                priors[variable] = PriorLaw(graph, variable)
+        is_usable = graph.unknowns[root] in priors and len(priors) > 1
+        known[root] = Lineage(chain, priors) if is_usable else None
     return known[root]
 
 
@@ -123,24 +127,8 @@ def descendants(density: Density, root: str) -> list[Variable]:
     return found[:MAX_VARIABLES]
 
 
-def _clans(density: Density, is_prior: np.ndarray, sites: np.ndarray) -> np.ndarray:
+def _clans(density: Density, variables: list[Variable], sites: np.ndarray) -> np.ndarray:
     factors, (distinct, places) = density.factors, np.unique(sites, return_inverse=True)
-    priors = factors.readers[distinct].T.tocsr()[np.flatnonzero(is_prior[factors.ranks])]
-    return groups_of(priors)[places]
-
-
-def _by_entries(density: Density, is_prior: np.ndarray, readers: sparse.csr_array) -> Likelihood:
-    program, weights = density.entries, ~is_prior[density.factors.ranks]
-
-    def likelihood(x: np.ndarray, given: np.ndarray) -> np.ndarray | float:
-        entries = program(x, given)
-        return readers @ (entries[:-1] * weights) if entries[-1] else np.nan  # a proviso failed
-
-    return likelihood
-
-
-def _by_terms(density: Density, priors: list[str]) -> Likelihood:
-    inspect = density.inspector(fast=True)
-    return lambda x, given: sum(
-        entries.sum() * (name not in priors) for name, entries in inspect(x, given).items()
-    )
+    names = [density.graph.random_variable(variable.name).name for variable in variables]
+    is_prior = np.isin(density.term_names, names)[factors.ranks]
+    return groups_of(factors.readers[distinct].T.tocsr()[np.flatnonzero(is_prior)])[places]

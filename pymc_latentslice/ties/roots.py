@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.graph.prior_laws import is_mixture
 from pymc_latentslice.ties.lineage import ACCEPTABLE, descendants, lineage
 from pymc_latentslice.ties.pool import bounds, swept_elements
 from pymc_latentslice.ties.probes import lone_falls
@@ -29,14 +30,17 @@ def freed_labels(
 
 
 def _may_be_held(chain: Conditional, name: str, rng: np.random.Generator) -> bool:
-    """Whether these are labels with descendants, not all summed, and some can hardly move alone."""
+    """Whether it has descendants, not all summed, and labels that may be unable to move alone."""
     support, span, (least, most) = chain.density.supports[name], chain.spans[name], bounds(chain)
-    values = (most - least + 1)[span]
-    if not values.size or not (support.labels or values.max() <= MAX_VALUES):
+    values, graph = (most - least + 1)[span], chain.density.graph
+    hidden = is_mixture(graph, graph.unknowns[name])
+    if not values.size or not (hidden or support.labels or values.max() <= MAX_VALUES):
         return False
     members, swept = descendants(chain.density, name), swept_elements(chain)
     if len(members) == 1 or not any(swept[chain.spans[v.name]].any() for v in members):
         return False
+    if _with_hidden_labels(chain, name).any():
+        return True
     for _ in range(min(int(values.max()) - 1, MAX_VALUES)):
         other, steps = chain.x.copy(), np.floor(1 + rng.random(len(values)) * (values - 1))
         other[span] = least[span] + ((other - least)[span] + steps) % values
@@ -45,13 +49,23 @@ def _may_be_held(chain: Conditional, name: str, rng: np.random.Generator) -> boo
     return False
 
 
+def _with_hidden_labels(chain: Conditional, root: str) -> np.ndarray:
+    """The lineage's mixtures, such as zero-inflated counts."""
+    hidden = np.zeros(chain.x.size, bool)
+    for variable in descendants(chain.density, root):
+        hidden[chain.spans[variable.name]] = is_mixture(chain.density.graph, variable)
+    return hidden
+
+
 def _chances(chain: Conditional, root: str, rng: np.random.Generator, attempts: int) -> np.ndarray:
     span, chances = chain.spans[root], np.zeros(chain.x.size)
     if (found := lineage(chain, root)) is None:
         return chances
+    labels = _with_hidden_labels(chain, root)
+    labels[span] = True
     for _ in range(attempts := max(LABELS_DRAWN // chances[span].size, attempts)):
         for candidate, log_ratios in found.candidates(chain, rng):
-            alone, log_chances = chain.x.copy(), np.minimum(log_ratios, 0)
-            alone[span] = np.where(log_ratios > ACCEPTABLE, candidate, alone)[span]
+            alone = np.where(labels & (log_ratios > ACCEPTABLE), candidate, chain.x)
+            log_chances = np.minimum(log_ratios, 0)
             chances += np.exp(log_chances) * (lone_falls(chain, alone) > HELD - log_chances)
     return chances / attempts

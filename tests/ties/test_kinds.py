@@ -429,6 +429,7 @@ def test_a_hidden_chain_keeps_no_tie_by_luck(monkeypatch):
 def test_a_step_with_ties_resumes_from_its_state(step):
     with pm.Model() as model:
         both_margins()
+        pm.Poisson("switched", 30 * pm.Bernoulli("z", 0.5, shape=3))
         first, second, point = step(rng=1), step(rng=2), model.initial_point()
     for _ in range(30):
         point, _ = first.step(point)
@@ -437,7 +438,8 @@ def test_a_step_with_ties_resumes_from_its_state(step):
     ends = [point, point]
     for _ in range(60):
         ends = [s.step(end)[0] for s, end in zip((first, second), ends, strict=True)]
-    assert (ends[0]["x"] == ends[1]["x"]).all() and (ends[0]["x"] != point["x"]).any()
+    np.testing.assert_equal(*ends)
+    assert (ends[0]["x"] != point["x"]).any()
 
 
 def _field(coupling):

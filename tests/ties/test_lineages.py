@@ -1,7 +1,5 @@
 """Labels drawn afresh with their descendants, beside all other moves, against exact answers."""
 
-import pickle
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,10 +7,8 @@ import pytest
 from scipy import special, stats
 
 from pymc_latentslice import WalkerDiscrete
-from pymc_latentslice.graph.forward import Forward
-from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.ties import lineage
-from tests.support import FALSE_ALARM, assert_mean, assert_moments, sample
+from pymc_latentslice.graph import laws
+from tests.support import assert_mean, assert_moments, sample
 from tests.ties.test_kinds import BESIDE_REALS, EITHER_STEP, ESS, moments
 
 
@@ -37,6 +33,33 @@ def inflated():
 def thinned():
     pm.Binomial("n", pm.Poisson("all", pick([100.0, 500], labels())), 0.5)
     return 0.4, 130
+
+
+def inflated_and_thinned():
+    pm.Binomial("n", pm.HurdlePoisson("all", 0.8 * labels() + 0.1, 100), 0.5)
+    return 0.4, 21
+
+
+def float_totals():
+    pm.Binomial("n", 200.0 * labels(), 0.5)
+    return 0.4, 40
+
+
+def sometimes_invalid():
+    """In nearly every draw some clan has a negative total."""
+    pm.Binomial("rest", 110 - pm.Poisson("n", 100 * labels(60)), 0.5)
+    on = special.expit(special.logit(0.4) + stats.poisson.logcdf(110, 100))
+    return on, on * stats.poisson.expect(args=(100,), ub=110, conditional=True)
+
+
+def overflowing_weights():
+    """PyTensor stabilises this softmax in the density, but not where it is interpreted."""
+    z = labels()
+    weights = pt.exp(pick([[0.0, 1, 2], [802, 801, 800]], z))
+    pm.Categorical("n", weights / weights.sum(-1, keepdims=True))
+    pm.Poisson("far", 100 * z)
+    mean = special.softmax([0, 1, 2]) @ np.arange(3)
+    return 0.4, 0.6 * mean + 0.4 * (2 - mean)
 
 
 def unvisited_site():
@@ -98,6 +121,7 @@ def coupled_clans():
 
 
 KINDS = [two_gates, inflated, thinned, unvisited_site, rows, five_sources, bands, one_hot]
+KINDS += [inflated_and_thinned, float_totals, sometimes_invalid, overflowing_weights]
 KINDS += [indicators, many_counts, two_years_unseen, coupled_clans]
 
 
@@ -119,10 +143,10 @@ def test_labels_move_with_their_descendants(build, step, caplog):
     assert "stuck" not in caplog.text
 
 
-def test_a_lineage_that_ignores_its_likelihood_is_caught(monkeypatch):
-    monkeypatch.setattr(lineage, "_by_entries", lambda *_: lambda x, given: 0.0)
-    with pytest.raises(AssertionError, match="mean"):
-        assert_kind(two_years_unseen, WalkerDiscrete)
+def test_a_lineage_with_a_wrong_hastings_ratio_is_caught(monkeypatch):
+    monkeypatch.setattr(laws.Named, "log_chances", lambda self, values: 0 * values)
+    with pytest.raises(AssertionError, match=r"^mean"):
+        assert_kind(indicators, WalkerDiscrete)
 
 
 @BESIDE_REALS
@@ -133,7 +157,7 @@ def test_an_open_population_beside_its_parameters(steps):
         z = pm.Bernoulli("z", pm.Uniform("share"), shape=7, initval=np.ones(7, int))
         n = pm.Poisson("n", z * pm.Gamma("rate", 30, 0.5))
         pm.Binomial("y", pt.stack([n, pm.Binomial("left", n, 0.5)]), p, observed=seen)
-        posterior = sample(steps(), 2000).posterior
+        posterior = sample(steps(), 3000).posterior
     share, rate = np.meshgrid(np.linspace(0, 1, 201)[1:-1], np.linspace(15, 140, 251))
     present = share * np.exp(-rate * (1 - (1 - p) * (1 - p / 2)))
     logp = stats.gamma.logpdf(rate, 30, scale=2) + 4 * np.log(rate) + 3 * np.log(present)
@@ -144,26 +168,18 @@ def test_an_open_population_beside_its_parameters(steps):
     assert_mean(posterior["z"][..., :4], on, ESS)
 
 
-def test_a_parameter_that_only_numpy_refuses_does_not_bias_the_label():
-    """PyMC allows the second row's rounding. A move could leave that row, but never come back."""
-    table = [[0.3, 0.7, 0.0], [0.4, 0.6 + 1e-9, 0.0], [0.99, 0.01, 0.0]]
-    with pm.Model():
-        pm.Multinomial("n", 30, pick(table, pm.Categorical("z", [0.3, 0.4, 0.3], initval=0)))
-        draws = sample(step := WalkerDiscrete(), 3000, 400).posterior["z"]
-    assert step._run.tuner.plan.roots == ("z",)
-    assert_mean(draws == 1, 0.4)
-
-
-def test_a_users_random_function_is_never_trusted():
-    def logp(value, rate):
-        return pm.logp(pm.Poisson.dist(rate), value)
-
-    def wrong(rate, rng, size):
-        return rng.poisson(rate / 2, size)
-
-    with pm.Model():
-        pm.CustomDist("n", 30.0 * labels(), logp=logp, random=wrong, dtype="int64")
-        assert_mean(sample(WalkerDiscrete(), tune=300).posterior["n"], 12, ESS)
+def test_a_prior_whose_draws_disagree_with_its_density_follows_the_density():
+    """With no room, PyMC gives the censored count only the chance of zero. The weights add to 4."""
+    with pm.Model(check_bounds=False):
+        z = labels()
+        pm.Censored("cut", pm.Poisson.dist(2), 0, 50 * z)
+        pm.Categorical("n", pick([[1.0, 1, 2], [2, 1, 1]], z))
+        pm.Poisson("far", 100 * z)
+        posterior = sample(step := WalkerDiscrete(), tune=300).posterior
+    assert "z" in step._run.tuner.plan.roots
+    on = special.expit(special.logit(0.4) + 2)
+    assert_mean(posterior["z"], on, ESS)
+    assert_mean(posterior["n"], 1.25 - on / 2, ESS)
 
 
 @EITHER_STEP
@@ -181,54 +197,3 @@ def test_labels_that_only_the_data_hold_get_no_lineage():
         pm.Poisson("n", 3 + z)
         sample(step := WalkerDiscrete(), draws=1, tune=100, chains=1)
     assert step._run.tuner.plan.roots == ()
-
-
-@EITHER_STEP
-def test_a_step_with_a_lineage_continues_exactly_from_its_state(step):
-    with pm.Model() as model:
-        two_years_unseen()
-        first, second, point = step(rng=1), step(rng=2), model.initial_point()
-    for _ in range(30):
-        point, _ = first.step(point)
-    second.sampling_state = pickle.loads(pickle.dumps(first.sampling_state))
-    ends = [point, point]
-    for _ in range(60):
-        ends = [s.step(end)[0] for s, end in zip((first, second), ends, strict=True)]
-    np.testing.assert_equal(*ends)
-
-
-PRIORS = {
-    "Bernoulli": lambda p: pm.Bernoulli("n", logit_p=p),
-    "Binomial": lambda p: pm.Binomial("n", 5, p),
-    "BetaBinomial": lambda p: pm.BetaBinomial("n", alpha=3 * p, beta=2, n=5),
-    "Poisson": lambda p: pm.Poisson("n", 3 * p),
-    "NegativeBinomial": lambda p: pm.NegativeBinomial("n", mu=2 * p, alpha=3),
-    "Geometric": lambda p: pm.Geometric("n", p),
-    "HyperGeometric": lambda p: pm.HyperGeometric("n", 20, (10 * p).astype(int), 6),
-    "DiscreteUniform": lambda p: pm.DiscreteUniform("n", 1, (10 * p).astype(int)),
-    "DiscreteWeibull": lambda p: pm.DiscreteWeibull("n", p, 1.3),
-    "Categorical": lambda p: pm.Categorical("n", pt.stack([p / 2, 1 - p, p / 2], -1)),
-    "OrderedLogistic": lambda p: pm.OrderedLogistic("n", p, [0.0, 1], compute_p=False),
-    "ZeroInflated": lambda p: pm.ZeroInflatedBinomial("n", p, 5, 0.5),
-    "Mixture": lambda p: pm.Mixture("n", [0.3, 0.7], pm.Poisson.dist(pt.stack([p, 4 * p], -1))),
-    "Censored": lambda p: pm.Censored("n", pm.Poisson.dist(4 * p), 1, 3),
-    "Multinomial": lambda p: pm.Multinomial("n", 4, pt.stack([p, 1 - p], -1)),
-    "DirichletMultinomial": lambda p: pm.DirichletMultinomial("n", 4 + 0 * p.astype(int), [1, 2]),
-}
-
-
-@pytest.mark.parametrize("name", PRIORS)
-def test_forward_draws_follow_the_density(name):
-    with pm.Model() as model:
-        n = PRIORS[name](pm.Normal("p", shape=3000))
-    point = {"p": np.full(3000, 0.6), "n": np.zeros((3000, 2)[: n.ndim], int)}
-    graph = ModelGraph(model, [model.rvs_to_values[n]], point)
-    forward = Forward(graph, graph.unknowns["n"])
-    assert forward.is_exact
-    draws = forward.draw({graph.unknowns["p"]: point["p"]}, np.random.default_rng(0))
-    values, first, counts = np.unique(draws, return_index=True, return_counts=True, axis=0)
-    logp = model.compile_logp([n], sum=False, mode="FAST_COMPILE")(point | {"n": draws})[0]
-    chances = np.exp(logp[first])
-    assert len(values) > 1 and chances.sum() > 0.99
-    tails = stats.binom.cdf(counts, 3000, chances), stats.binom.sf(counts - 1, 3000, chances)
-    assert np.min(tails) > FALSE_ALARM / 2 / len(values)
