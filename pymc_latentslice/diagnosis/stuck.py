@@ -13,11 +13,11 @@ from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.kernels.ties import LEAP, RELOCATE, SWITCH, WIDER
 from pymc_latentslice.structure.forms import Forms
 from pymc_latentslice.ties.atoms import leaps
-from pymc_latentslice.ties.couplings import stiff_couplings
+from pymc_latentslice.ties.couplings import stiff_couplings, walled_in
 from pymc_latentslice.ties.lattice import null_directions
 from pymc_latentslice.ties.pool import Pool, bounds, pinned_elements, site_of, swept_elements
 from pymc_latentslice.ties.probes import levels_within_bounds
-from pymc_latentslice.ties.roots import freed_labels
+from pymc_latentslice.ties.roots import freed_labels, has_descendants_left_behind
 from pymc_latentslice.ties.switches import labels_of, switches
 from pymc_latentslice.tuning.sweeps import Sweeps
 
@@ -68,7 +68,7 @@ def stuck_variables(chain: Conditional, watch: Watch, sweep: Sweeps) -> list[str
         probes = _Probes(chain, suspects, pinned)
         tied = probes.tied_elements()
     tied |= _without_a_leap(chain, ties) & ~watch.crossed
-    tied |= _held_labels(chain, ties, sweep.roots) & watch.still
+    tied |= _held_labels(chain, ties, sweep.roots, watch.still)
     return [
         name
         for name, span in chain.spans.items()
@@ -86,7 +86,9 @@ def _without_a_leap(chain: Conditional, ties: Pool) -> np.ndarray:
     return ~np.isnan(centres)
 
 
-def _held_labels(chain: Conditional, ties: Pool, roots: tuple[str, ...]) -> np.ndarray:
+def _held_labels(
+    chain: Conditional, ties: Pool, roots: tuple[str, ...], still: np.ndarray
+) -> np.ndarray:
     """Those with a likely value that they cannot take alone, and no move to be trusted with it."""
     rng, held = np.random.default_rng(0), np.zeros(chain.x.size, bool)
     held[labels_of(switches(chain, rng, WITHIN_REACH, WALL))] = True
@@ -94,8 +96,11 @@ def _held_labels(chain: Conditional, ties: Pool, roots: tuple[str, ...]) -> np.n
         held[chain.spans[root]] &= ~chain.bench.free[chain.spans[root]]
     for chances in freed_labels(chain, rng, roots, ATTEMPTS).values():
         held |= chances > LIKELY
+    for name, span in chain.spans.items():  # no trial can tell what these might do
+        if still[span].all() and has_descendants_left_behind(chain, name):
+            held |= walled_in(chain, np.isin(np.arange(still.size), np.r_[span]))
     held[labels_of(ties[ties.lengths <= FEW_PLACES])] = False
-    return held
+    return held & still
 
 
 class _Probes:

@@ -53,11 +53,29 @@ class Censored:
         at_lower, at_upper = values == self._lower, values == self._upper
         below, above = family.logcdf(values, *parameters), family.logsf(values - 1, *parameters)
         between = (self._lower < values) & (values < self._upper)
-        places = [at_lower & at_upper, at_lower, at_upper, between]
-        logs = np.select(
-            places, [0 * np.exp(below), below, above, self._base.log_chances(values)], np.nan
+        places, own = (
+            [at_lower & at_upper, at_lower, at_upper, between],
+            self._base.log_chances(values),
         )
-        return np.where(self._lower <= self._upper, logs, np.nan)
+        logs = np.select(places, [0.0, below, above, own], -np.inf)
+        return np.where((self._lower <= self._upper) & ~np.isnan(own), logs, np.nan)
+
+
+class Truncated:
+    """A draw beyond the bounds is NaN, so the chances add up to less than 1."""
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, base: Law) -> None:
+        self._lower, self._upper, self._base = lower, upper, base
+
+    def draw(self, shape: Dims, rng: np.random.Generator) -> np.ndarray:
+        values = self._base.draw(shape, rng)
+        return np.where(self._allows(values), values, np.nan)
+
+    def log_chances(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self._allows(values), self._base.log_chances(values), -np.inf)
+
+    def _allows(self, values: np.ndarray) -> np.ndarray:
+        return (self._lower <= values) & (values <= self._upper)
 
 
 class Weibull:
@@ -135,7 +153,7 @@ class Mixture:
             options = np.stack([part.draw(shape, rng) for part in self._parts], self._axis)
         chosen = self._labels.draw(batch, rng)[..., None] == np.arange(self._count)
         chosen = chosen if self._axis == -1 else chosen[..., None]
-        return np.where(chosen.any(self._axis), (options * chosen).sum(self._axis), np.nan)
+        return np.where(chosen.any(self._axis), options.sum(self._axis, where=chosen), np.nan)
 
     def log_chances(self, values: np.ndarray) -> np.ndarray:
         if len(self._parts) == 1:

@@ -1,8 +1,9 @@
 """An integer variable's prior given its parents, as a law to propose from.
 
-One that differs from the model's costs acceptance alone, so a truncated prior gets its base.
+Where it differs from the model's density, that costs acceptance alone.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,15 +16,26 @@ from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.multivariate import DirichletMultinomialRV
 from pymc.distributions.truncated import TruncatedRV
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Apply, Constant, Op, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
 from pytensor.tensor.random import basic as rv
 from scipy import stats
 
 from pymc_latentslice.graph.facts import perform, rebuild
-from pymc_latentslice.graph.laws import Categories, Censored, Law, Mixture, Named, Rows, Weibull
+from pymc_latentslice.graph.laws import (
+    Categories,
+    Censored,
+    Law,
+    Mixture,
+    Named,
+    Rows,
+    Truncated,
+    Weibull,
+)
 from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.graph.ops import is_foreign
 from pymc_latentslice.graph.priors import unpacked
 
 NODE_WORK, LAW_WORK = 1.2e4, 1e5  # nominal nanoseconds
@@ -75,15 +87,26 @@ class PriorLaw:
         self._data, self._form = graph.data, _form(draw)
         forms = self._form.all()
         self._nodes = list(toposort([v for form in forms for v in form.parameters]))
-        if any(isinstance(node.op, Scan) for node in self._nodes):
+        if not all(map(_can_interpret, self._nodes)):
             raise NotImplementedError
+        self._black_boxes = {node for node in self._nodes if is_foreign(node.op)}
+        outputs = (node.outputs[0] for node in self._black_boxes)
+        self.black_box_inputs = frozenset().union(*map(graph.facts.leaves, outputs))
         self.cost = NODE_WORK * len(self._nodes) + LAW_WORK * len(forms)
 
     def given(self, values: Mapping[Variable, np.ndarray]) -> Law:
         known: dict[Variable, Any] = {k: v.get_value(borrow=True) for k, v in self._data.items()}
         known |= values
         for node in self._nodes:
-            results = perform(node, [_value(variable, known) for variable in node.inputs])
+            inputs = [_value(variable, known) for variable in node.inputs]
+            if node in self._black_boxes:  # which may overwrite its inputs
+                results = [*map(np.asarray, perform(node, copy.deepcopy(inputs)))]
+            elif isinstance(node.op, IfElse):
+                results = (
+                    inputs[1 : 1 + len(node.outputs)] if inputs[0] else inputs[-len(node.outputs) :]
+                )
+            else:
+                results = perform(node, inputs)
             known.update(zip(node.outputs, results, strict=True))
         return self._form.law(known)
 
@@ -97,7 +120,8 @@ def _form(draw: Variable) -> _Form:
         raise NotImplementedError
     op, inputs = draw.owner.op, draw.owner.inputs
     if isinstance(op, TruncatedRV):
-        return _form(op.base_rv_op.make_node(*inputs[:-2]).default_output())
+        base = _form(op.base_rv_op.make_node(*inputs[:-2]).default_output())
+        return _Form(Truncated, inputs[-2:], [base])
     if isinstance(op, CensoredRV) and (base := _form(inputs[0])).make in _NAMED.values():
         return _Form(Censored, inputs[-2:], [base])
     if isinstance(op, _BaseMixtureRV):
@@ -107,6 +131,11 @@ def _form(draw: Variable) -> _Form:
         if isinstance(op, kind):
             return _Form(make, list(draw.owner.op.dist_params(draw.owner)))
     raise NotImplementedError
+
+
+def _can_interpret(node: Apply) -> bool:
+    has_code = type(node.op).perform is not Op.perform or isinstance(node.op, IfElse)
+    return has_code and not isinstance(node.op, Scan)
 
 
 def _value(variable: Variable, known: Mapping[Variable, Any]) -> Any:

@@ -32,7 +32,7 @@ class Lineage:
 
     def __init__(self, chain: Conditional, priors: dict[Variable, PriorLaw]) -> None:
         density, factors = chain.density, chain.density.factors
-        self._priors, self._bounds = priors, bounds(chain)
+        self.priors, self._bounds = priors, bounds(chain)
         self._members = np.r_[tuple(chain.spans[variable.name] for variable in priors)]
         sites = site_of(factors.sites)[self._members]
         is_traced = not factors.alone[sites].any()
@@ -45,7 +45,7 @@ class Lineage:
             self._readers = readers_of(density, self._clans, self._members)
 
     def move(self, chain: Conditional) -> None:
-        work = 2 * sum(prior.cost for prior in self._priors.values())
+        work = 2 * sum(prior.cost for prior in self.priors.values())
         if chain.rng.random() > max((MOST_WORK / work) ** 2, LEAST_CHANCE):
             return
         for candidate, log_ratios in self.candidates(chain, chain.rng):
@@ -72,24 +72,26 @@ class Lineage:
             candidate[moved] = drawn[moved]
             with np.errstate(invalid="ignore"):
                 ratios = self._levels(chain, candidate) - self._levels(chain, chain.x) + hastings
+            ratios[~(moving & np.isfinite(ratios))] = -np.inf
             log_ratios = np.full(chain.x.size, -np.inf)
-            log_ratios[self._members] = np.where(moving & np.isfinite(ratios), ratios, -np.inf)[
-                self._clans
-            ]
+            log_ratios[self._members] = ratios[self._clans]
             yield candidate, log_ratios
 
     def _draw(self, chain: Conditional, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A point, and each element's share of the log Hastings ratio: NaN where it got no draw."""
         present = {leaf: view.astype(leaf.dtype) for leaf, view in chain.workspace.views.items()}
         values, drawn, hastings = dict(present), chain.x.copy(), np.zeros(chain.x.size)
-        for rank, (variable, prior) in enumerate(self._priors.items()):
+        failed = False
+        for rank, (variable, prior) in enumerate(self.priors.items()):
+            if not prior.black_box_inputs.isdisjoint(self.priors) and failed:
+                return drawn, hastings * np.nan  # a black box is kept from impossible values
             span, old, forth = chain.spans[variable.name], present[variable], prior.given(values)
             back = prior.given(present) if rank else forth
             new = forth.draw(old.shape, rng)
             logs = (back.log_chances(old.astype(float)) - forth.log_chances(new)).ravel()
             inside = (self._bounds[0][span] <= new.ravel()) & (new.ravel() <= self._bounds[1][span])
             drawn[span] = np.where(inside, new.ravel(), old.ravel())
-            hastings[span] = np.where(inside, logs, np.nan)
+            hastings[span], failed = np.where(inside, logs, np.nan), failed or not inside.all()
             values[variable] = drawn[span].reshape(old.shape).astype(variable.dtype)
         return drawn, hastings
 
@@ -107,13 +109,22 @@ def lineage(chain: Conditional, root: str) -> Lineage | None:
     """None unless the root and some descendant can be drawn. Those that cannot are left out."""
     known, graph = _lineages.setdefault(chain.density, {}), chain.density.graph
     if root not in known:
-        priors = {}
+        priors: dict[Variable, PriorLaw] = {}
         for variable in descendants(chain.density, root):
             with contextlib.suppress(NotImplementedError):
-                priors[variable] = PriorLaw(graph, variable)
+                prior = PriorLaw(graph, variable)
+                hidden = prior.black_box_inputs.intersection(priors)
+                if not _may_be_ruled_out(chain.density, hidden):
+                    priors[variable] = prior
         is_usable = graph.unknowns[root] in priors and len(priors) > 1
         known[root] = Lineage(chain, priors) if is_usable else None
     return known[root]
+
+
+def _may_be_ruled_out(density: Density, variables: frozenset[Variable]) -> bool:
+    """By data or a Potential, which would have to be consulted before a black box reads them."""
+    leaves = density.graph.facts.leaves
+    return any(not term.is_prior and variables & leaves(term.logp) for term in density.terms)
 
 
 def descendants(density: Density, root: str) -> list[Variable]:

@@ -29,12 +29,31 @@ def freed_labels(
     return {root: chances for root, chances in freed.items() if chances.any()}
 
 
+def has_descendants_left_behind(chain: Conditional, name: str) -> bool:
+    """Whether these are labels with integers below them that no lineage or sum takes along."""
+    if not _are_labels(chain, name):
+        return False
+    graph, found, swept = chain.density.graph, lineage(chain, name), swept_elements(chain)
+    members = list(found.priors) if found else [graph.unknowns[name]]
+    summed = [v for v in graph.moved if not swept[chain.spans[v.name]].any()]
+    taken_along = {graph.random_variable(v.name).name for v in members + summed}
+    integers = {rv.name for rv in graph.model.free_RVs if not rv.dtype.startswith("float")}
+    return any(
+        term.name in integers - taken_along and graph.facts.leaves(term.logp).intersection(members)
+        for term in chain.density.terms
+    )
+
+
+def _are_labels(chain: Conditional, name: str) -> bool:
+    support = chain.density.supports[name]
+    return support.labels or bool((support.most - support.least < MAX_VALUES).all())
+
+
 def _may_be_held(chain: Conditional, name: str, rng: np.random.Generator) -> bool:
     """Whether it has descendants, not all summed, and labels that may be unable to move alone."""
-    support, span, (least, most) = chain.density.supports[name], chain.spans[name], bounds(chain)
-    values, graph = (most - least + 1)[span], chain.density.graph
-    hidden = is_mixture(graph, graph.unknowns[name])
-    if not values.size or not (hidden or support.labels or values.max() <= MAX_VALUES):
+    graph, span, (least, most) = chain.density.graph, chain.spans[name], bounds(chain)
+    values = (most - least + 1)[span]
+    if not values.size or not (is_mixture(graph, graph.unknowns[name]) or _are_labels(chain, name)):
         return False
     members, swept = descendants(chain.density, name), swept_elements(chain)
     if len(members) == 1 or not any(swept[chain.spans[v.name]].any() for v in members):

@@ -4,6 +4,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
+from pytensor.ifelse import ifelse
 from scipy import special, stats
 
 from pymc_latentslice import WalkerDiscrete
@@ -60,6 +62,12 @@ def overflowing_weights():
     pm.Poisson("far", 100 * z)
     mean = special.softmax([0, 1, 2]) @ np.arange(3)
     return 0.4, 0.6 * mean + 0.4 * (2 - mean)
+
+
+def branches():
+    rate = ifelse(pt.eq(labels(()), 1), pt.constant(500.0), pt.constant(100.0))
+    pm.Binomial("n", pm.Poisson("all", rate), 0.5)
+    return 0.4, 130
 
 
 def unvisited_site():
@@ -122,7 +130,7 @@ def coupled_clans():
 
 KINDS = [two_gates, inflated, thinned, unvisited_site, rows, five_sources, bands, one_hot]
 KINDS += [inflated_and_thinned, float_totals, sometimes_invalid, overflowing_weights]
-KINDS += [indicators, many_counts, two_years_unseen, coupled_clans]
+KINDS += [branches, indicators, many_counts, two_years_unseen, coupled_clans]
 
 
 def assert_kind(build, step):
@@ -180,6 +188,34 @@ def test_a_prior_whose_draws_disagree_with_its_density_follows_the_density():
     on = special.expit(special.logit(0.4) + 2)
     assert_mean(posterior["z"], on, ESS)
     assert_mean(posterior["n"], 1.25 - on / 2, ESS)
+
+
+def test_a_black_box_in_a_prior_may_overwrite_its_input_and_sees_nothing_impossible():
+    seen = []
+
+    @wrap_py([pt.lvector, pt.lscalar], [pt.dscalar])
+    def rate(z, spare):
+        seen.append(spare)
+        z *= 55
+        return np.array(z[0], float)
+
+    with pm.Model():
+        z = labels(1)
+        used = pm.Truncated("used", pm.Poisson.dist(2), upper=3 + z[0], initval=0)
+        pm.Binomial("n", pm.Poisson("all", rate(z, 3 + z[0] - used)), 0.5)
+        pm.Poisson("reads_z_later", 1 + z)
+        posterior = sample(WalkerDiscrete(), tune=200).posterior
+    assert min(seen) == 0
+    assert_mean(posterior["z"], 0.4, ESS)
+    assert_mean(posterior["n"], 11, ESS)
+
+
+def test_labels_whose_descendants_are_in_another_step_are_called_stuck(caplog):
+    with pm.Model() as model:
+        thinned()
+        steps = [WalkerDiscrete([model["z"], model["all"]]), WalkerDiscrete([model["n"]])]
+        sample(steps, draws=60, tune=100, chains=1)
+    assert "'z' is stuck" in caplog.text and "give them all to one step" in caplog.text
 
 
 @EITHER_STEP
