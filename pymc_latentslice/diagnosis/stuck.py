@@ -65,8 +65,7 @@ def stuck_variables(chain: Conditional, watch: Watch, sweep: Sweeps) -> list[str
     # One that is summed may be tied to one that is swept.
     suspects = (has_choice | ~swept_elements(chain)) & (most > least) & (pinned | unserved)
     with chain.exploring():
-        probes = _Probes(chain, suspects, pinned)
-        tied = probes.tied_elements()
+        tied = _Probes(chain, suspects, pinned).tied_elements()
     tied |= _without_a_leap(chain, ties) & ~watch.crossed
     tied |= _held_labels(chain, ties, sweep.roots, watch.still)
     return [
@@ -91,6 +90,8 @@ def _held_labels(
 ) -> np.ndarray:
     """Those with a likely value that they cannot take alone, and no move to be trusted with it."""
     rng, held = np.random.default_rng(0), np.zeros(chain.x.size, bool)
+    if not still.any():
+        return held
     held[labels_of(switches(chain, rng, WITHIN_REACH, WALL))] = True
     for root in roots:
         held[chain.spans[root]] &= ~chain.bench.free[chain.spans[root]]
@@ -112,20 +113,19 @@ class _Probes:
         self.rng = np.random.default_rng(0)  # not the chain's: a diagnostic must not change draws
         self.left = COSTLY_PROBES if chain.density.foreign_ops else PROBES
         self.walled, self.loose = pinned.copy(), np.zeros_like(pinned)  # as far as is known
-        self.couplings = stiff_couplings(chain, self.rng)
-        self.here = chain.log_densities(chain.x[None])[0]
 
     def tied_elements(self) -> np.ndarray:
         tied = np.zeros(self.chain.x.size, bool)
-        if self.couplings is None:
+        if not (couplings := stiff_couplings(self.chain, self.rng)):
             return tied
-        entries = sparse.csr_array(self.couplings.entries * self.suspects)
+        entries = sparse.csr_array(couplings.entries * self.suspects)
         entries.eliminate_zeros()
         entries = entries[np.flatnonzero(np.diff(entries.indptr) > 1)]
         if not entries.shape[0]:
             return tied
+        self.here = self.chain.log_densities(self.chain.x[None])[0]
         changes = itertools.chain(
-            self.along_equations(self.couplings.forms), self.in_pairs(entries, tied)
+            self.along_equations(couplings.forms), self.in_pairs(entries, tied)
         )
         for elements, steps in itertools.islice(changes, 2 * PROBES):
             moved = np.unique(elements[self.suspects[elements]]).tolist()

@@ -16,7 +16,7 @@ from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.multivariate import DirichletMultinomialRV
 from pymc.distributions.truncated import TruncatedRV
-from pytensor.graph import Apply, Constant, Op, Variable
+from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
@@ -36,7 +36,7 @@ from pymc_latentslice.graph.laws import (
 )
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.graph.ops import is_foreign
-from pymc_latentslice.graph.priors import unpacked
+from pymc_latentslice.graph.priors import unpacked, value_of
 
 NODE_WORK, LAW_WORK = 1.2e4, 1e5  # nominal nanoseconds
 
@@ -72,7 +72,7 @@ class _Form:
         self.parameters = rebuild(self.parameters, unpacked)
 
     def law(self, known: Mapping[Variable, Any]) -> Law:
-        values = [np.asarray(_value(parameter, known), float) for parameter in self.parameters]
+        values = [np.asarray(value_of(parameter, known), float) for parameter in self.parameters]
         return self.make(*values, *(part.law(known) for part in self.parts))
 
     def all(self) -> list["_Form"]:
@@ -98,7 +98,7 @@ class PriorLaw:
         known: dict[Variable, Any] = {k: v.get_value(borrow=True) for k, v in self._data.items()}
         known |= values
         for node in self._nodes:
-            inputs = [_value(variable, known) for variable in node.inputs]
+            inputs = [value_of(variable, known) for variable in node.inputs]
             if node in self._black_boxes:  # which may overwrite its inputs
                 results = [*map(np.asarray, perform(node, copy.deepcopy(inputs)))]
             elif isinstance(node.op, IfElse):
@@ -136,7 +136,3 @@ def _form(draw: Variable) -> _Form:
 def _can_interpret(node: Apply) -> bool:
     has_code = type(node.op).perform is not Op.perform or isinstance(node.op, IfElse)
     return has_code and not isinstance(node.op, Scan)
-
-
-def _value(variable: Variable, known: Mapping[Variable, Any]) -> Any:
-    return variable.data if isinstance(variable, Constant) else known[variable]

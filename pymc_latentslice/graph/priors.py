@@ -65,7 +65,7 @@ def _run(nodes: list[Apply], known: dict[Variable, Any], rng: np.random.Generato
     random: dict[Apply, None] = {}
     for node in nodes:
         with contextlib.suppress(Exception):
-            inputs = [_value(variable, known) for variable in node.inputs]
+            inputs = [value_of(variable, known) for variable in node.inputs]
             if isinstance(node.op, RandomVariable):
                 _, size, *parameters = inputs
                 size = None if size is None else tuple(size)
@@ -78,7 +78,7 @@ def _run(nodes: list[Apply], known: dict[Variable, Any], rng: np.random.Generato
     return list(random)
 
 
-def _value(variable: Variable, known: dict[Variable, Any]) -> Any:
+def value_of(variable: Variable, known: Mapping[Variable, Any]) -> Any:
     if isinstance(variable, Constant):
         return variable.data
     if isinstance(variable, SharedVariable):

@@ -35,7 +35,7 @@ class Factors:
         reads = [piece.reads for piece in self.pieces if piece.reads is not None]
         return vstack([*reads, csr_array((0, len(self.sites)))], "csc", bool).T
 
-    @property
+    @cached_property
     def ranks(self) -> np.ndarray:
         """For each of those entries, the position of its term in the model."""
         read = [(rank, reads.shape[0]) for rank, _, reads in self.pieces if reads is not None]

@@ -142,14 +142,19 @@ def colour_groups(
     sites.start, sites.kind = np.arange(len(sites)), kinds
     if uncoloured:
         return one_at_a_time(sites).colours
-    factors = density.factors
-    places, shape = (site_of(factors.sites)[elements], groups), (len(factors.sites), len(sites))
-    members = sparse.csr_array((np.ones(len(groups), bool), places), shape=shape)
+    factors, members = density.factors, membership(density, groups, elements)
     reads, checks = (
         [piece.reads @ members for piece in pieces if piece.reads is not None]
         for pieces in (factors.pieces, factors.provisos)
     )
     return colour_sites(density.graph, sites, reads, checks, factors.alone @ members).colours
+
+
+def membership(density: Density, groups: np.ndarray, elements: np.ndarray) -> sparse.csr_array:
+    """The (site, group) matrix, if each of `elements` is in one of the `groups`."""
+    sites = density.factors.sites
+    places, shape = (site_of(sites)[elements], groups), (len(sites), groups.max() + 1)
+    return sparse.csr_array((np.ones(len(groups), bool), places), shape=shape)
 
 
 def bounds(chain: Conditional) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from scipy import sparse
 from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.compiled.density import Density
 from pymc_latentslice.kernels.colours import Colours
-from pymc_latentslice.ties.pool import bounds, site_of
+from pymc_latentslice.ties.pool import bounds, membership, site_of
 
 Gauge = Callable[[np.ndarray], np.ndarray]
 
@@ -25,12 +25,7 @@ def levels_within_bounds(chain: Conditional, points: np.ndarray) -> np.ndarray:
 
 def readers_of(density: Density, groups: np.ndarray, elements: np.ndarray) -> sparse.csr_array:
     """The (group, entry) matrix."""
-    factors = density.factors
-    places, shape = (
-        (groups, site_of(factors.sites)[elements]),
-        (groups.max() + 1, len(factors.sites)),
-    )
-    return sparse.csr_array((np.ones(len(groups), bool), places), shape) @ factors.readers
+    return membership(density, groups, elements).T.tocsr() @ density.factors.readers
 
 
 def gauge(chain: Conditional, groups: np.ndarray, elements: np.ndarray) -> Gauge:
