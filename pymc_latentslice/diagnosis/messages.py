@@ -1,14 +1,9 @@
 """Finding out what went wrong, and saying so in the user's terms."""
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_latentslice.compiled.conditional import Conditional, Point
-from pymc_latentslice.diagnosis.rescue import rescue, search_limit
-from pymc_latentslice.kernels.target import INFINITIES, NANS
+from pymc_latentslice.compiled.conditional import Conditional
 from pymc_latentslice.ties.trial import SHORT_WARMUP
 
 # Beyond this, a log or logit transform may round to the edge of the support, even in float32.
@@ -22,41 +17,7 @@ def names(chain: Conditional) -> str:
     return ", ".join(f"'{graph.random_variable(name).name}'" for name in chain.spans)
 
 
-def enter(
-    chain: Conditional, point: Point, mend: Callable[[], bool] = lambda: False
-) -> Callable[[], str] | None:
-    """Load a chain's start. If it is impossible and stays so, return what writes the error."""
-    for name, support in chain.density.supports.items():
-        outside = (point[name] < support.least) | (point[name] > support.most)
-        if name not in chain.spans and outside.any():
-            message = f"'{name}' starts outside its support, {support}. Set its initval."
-            return functools.partial(str, message)
-    chain.load(point)
-    discrete = chain.density.supports.keys() >= chain.spans.keys()
-    if discrete:
-        for name, span in chain.spans.items():
-            support = chain.density.supports[name]
-            chain.x[span] = np.clip(chain.x[span], support.least.ravel(), support.most.ravel())
-    if np.isfinite(chain.x).all() and chain.log_density() > -np.inf:
-        return None
-    start, searched = chain.x.copy(), discrete and not chain.tally[INFINITIES]
-    chain.tally[NANS] = 0
-    with chain.exploring():
-        if searched and (mend() or rescue(chain)):
-            return None
-
-    def explain() -> str:
-        limit = search_limit(chain.density)
-        search = f" A search of up to {limit:,} evaluations found no possible value." * searched
-        return (
-            f"Cannot start sampling {names(chain)}: {_culprits(chain, start)} at the initial point."
-            f"{search} Give a possible starting value with initval= or pm.sample(initvals=...)."
-        )
-
-    return explain
-
-
-def _culprits(chain: Conditional, x: np.ndarray) -> str:
+def culprits(chain: Conditional, x: np.ndarray) -> str:
     found = chain.density.inspector(fast=False)(x, chain.given)
     with np.errstate(invalid="ignore"):
         sums = {name: entries.sum() for name, entries in found.items()}
@@ -85,7 +46,7 @@ def refuse_infinity(chain: Conditional) -> None:
         if transform is not None and np.abs(witness[span]).max(initial=0) > SATURATED:
             return
     raise SamplingError(
-        f"While sampling {names(chain)}, {_culprits(chain, witness)} at "
+        f"While sampling {names(chain)}, {culprits(chain, witness)} at "
         f"{np.array2string(witness, threshold=10)}. A density of +inf cannot be sampled."
     )
 

@@ -14,6 +14,7 @@ from pytensor.graph import Variable
 from pymc_latentslice.compiled.conditional import Conditional, Point, Snapshot
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import TUNED, Description, rows_of, table
+from pymc_latentslice.diagnosis.start import enter
 from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.compiling import announcing, require_compiler
@@ -84,7 +85,7 @@ class Step(ProtocolStep):
         return TUNED
 
     def _enter(self, chain: AnyChain, point: Point) -> Callable[[], str] | None:
-        return messages.enter(chain, point)
+        return enter(chain, point)
 
     def _refuse_infinity(self, chain: AnyChain) -> None:
         messages.refuse_infinity(chain)

@@ -10,6 +10,7 @@ from pymc_latentslice.compiled.conditional import Point
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import Description
 from pymc_latentslice.diagnosis.findings import findings
+from pymc_latentslice.diagnosis.start import enter
 from pymc_latentslice.diagnosis.sums import describe_sums
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.moves import MOVES
@@ -74,13 +75,13 @@ class CollapsedSlice(Step):
     def _enter(self, chain: JointChain, point: Point) -> Callable[[], str] | None:
         chain.load(point)
         if chain.integers is not None:
-            if problem := messages.enter(chain.integers, point, chain.mend_by_summing):
+            if problem := enter(chain.integers, point, chain.mend_by_summing):
                 return problem
             point = chain.integers.store(point)
         if chain.reals is None:
             return None
         chain.reals.forget()
-        return messages.enter(chain.reals, point)
+        return enter(chain.reals, point)
 
     def _refuse_infinity(self, chain: JointChain) -> None:
         for half in chain.halves:
