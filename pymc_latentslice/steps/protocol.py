@@ -34,8 +34,8 @@ class _WorkColumn(ProgressColumn):
 
     def render(self, task: Task) -> Text:
         evaluations, failures = (
-            sum(count for stat, count in task.fields.items() if stat.endswith(f"_{suffix}"))
-            for suffix in COUNTS[:2]
+            sum(count for field, count in task.fields.items() if f"_{kind}@" in field)
+            for kind in COUNTS[:2]
         )
         return Text(f"{evaluations}, {failures} failed" if failures else str(evaluations))
 
@@ -68,17 +68,19 @@ class ProtocolStep(BlockedStep):
         """The start of a chain. The lengths go unused, so that all versions tune alike."""
         self.set_rng(rng)
 
-    @classmethod
-    def _progressbar_config(cls, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
-        column = _WorkColumn(Column("Evals", no_wrap=True))  # PyMC merges equal headers
-        return [column], {stat: [0] * n_chains for stat in cls.stat_names[:2]}
+    def _progressbar_fields(self) -> list[str]:
+        """This step's own names, since PyMC keeps only one of the fields that share a name."""
+        return [f"{stat}@{id(self):x}" for stat in self.stat_names[:2]]
 
-    @classmethod
-    def _make_progressbar_update_functions(cls) -> tuple[Any, ...]:
-        evaluations, failures = cls.stat_names[:2]
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+        column = _WorkColumn(Column("Evals", no_wrap=True))  # PyMC merges equal headers
+        return [column], {field: [0] * n_chains for field in self._progressbar_fields()}
+
+    def _make_progressbar_update_functions(self) -> tuple[Any, ...]:
+        (evaluations, failures), stat = self._progressbar_fields(), self.stat_names[0]
 
         def update(stats: dict[str, Any]) -> dict[str, Any]:
             failed = stats.so_far if isinstance(stats, FailingStats) else 0
-            return {evaluations: stats[evaluations], failures: failed, "failing": failed > 0}
+            return {evaluations: stats[stat], failures: failed, "failing": failed > 0}
 
         return (update,)

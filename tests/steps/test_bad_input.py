@@ -202,9 +202,9 @@ def test_a_spike_is_reported_and_stays_on_the_progress_bar(kind, logged):
     in_warm_up, at_the_end = (update(seen[draw].stats[0]) for draw in (19, -1))
     assert not in_warm_up["failing"]
     assert at_the_end["failing"]
-    assert at_the_end[step.stat_names[1]] == idata.sample_stats[step.stat_names[1]].sum() >= 10
+    assert so_far[-1] >= 10
     (column,), _ = step._progressbar_config()
-    assert str(column.render(SimpleNamespace(fields=at_the_end))).endswith(f"{so_far[-1]} failed")
+    assert str(column.render(SimpleNamespace(fields=at_the_end))).endswith(f", {so_far[-1]} failed")
 
 
 def test_mass_lost_to_a_pole_is_reported(logged):
