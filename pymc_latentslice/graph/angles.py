@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import UniformRV
+
+from pymc_latentslice.graph.distributions import distribution_of, has_transform
 
 
 def centre_names(model: pm.Model, values: Sequence[Variable]) -> dict[str, str]:
@@ -15,14 +16,14 @@ def centre_names(model: pm.Model, values: Sequence[Variable]) -> dict[str, str]:
     return {
         value.name: f"{value.name}centre"
         for value in values
-        if isinstance(model.rvs_to_transforms[model.values_to_rvs[value]], CircularTransform)
+        if has_transform(model, model.values_to_rvs[value], "CircularTransform")
     }
 
 
 def may_be_cut_open(model: pm.Model, variable: Variable) -> bool:
     """Whether it is uniform on an interval, whose ends the likelihood may take for one point."""
-    on_interval = isinstance(model.rvs_to_transforms[variable], IntervalTransform)
-    return on_interval and isinstance(variable.owner.op, UniformRV)
+    on_interval = has_transform(model, variable, "IntervalTransform")
+    return on_interval and isinstance(distribution_of(variable), UniformRV)
 
 
 def one_turn(angle: Variable, centre: Variable) -> Variable:

@@ -9,6 +9,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
+from pymc_latentslice.graph.distributions import distribution_of, untransposed
 from pymc_latentslice.graph.facts import Facts, rebuild
 from pymc_latentslice.graph.internals import core_op, has_dims
 from pymc_latentslice.graph.model import ModelGraph
@@ -22,11 +23,7 @@ class GaussianPrior(NamedTuple):
 
 def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
     model, variable = graph.model, graph.random_variable(name)
-    draw = variable
-    while has_dims(draw) and type(draw.owner.op).__name__ == "Transpose":
-        (draw,) = draw.owner.inputs
-    op = draw.owner.op
-    core = op.core_op if has_dims(variable) and hasattr(op, "core_op") else op
+    draw, core = untransposed(variable), distribution_of(variable)
     transformed = model.rvs_to_transforms.get(variable) is not None
     if not isinstance(core, NormalRV | MvNormalRV) or transformed:
         raise ValueError(
@@ -40,7 +37,7 @@ def gaussian_prior(graph: ModelGraph, name: str) -> GaussianPrior:
                 f"EllipticalLatentSlice needs the core dimension of '{variable.name}' to come last."
             )
         batch = variable.type.dims[: variable.type.ndim - core.ndim_supp]
-        cores = op.core_dims[0] if core.ndim_supp else ((), ())
+        cores = draw.owner.op.core_dims[0] if core.ndim_supp else ((), ())
         parameters = [
             p.expand_dims([d for d in batch if d not in p.dims]).transpose(*batch, *dims)
             for p, dims in zip(parameters, cores, strict=True)

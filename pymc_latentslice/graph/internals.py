@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 from pytensor import config
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Op, Variable, ancestors, clone_replace, rewrite_graph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter, out2in
 from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.rewriting import local_dimshuffle_rv_lift
 from pytensor.tensor.rewriting import special
 from pytensor.tensor.sort import ArgSortOp, SortOp
 
@@ -125,11 +126,31 @@ def with_dims(tensor: Variable, like: Variable) -> Variable:
 
 
 def without_dims(outputs: list[Variable]) -> list[Variable]:
-    """The same graph in plain tensor ops."""
+    """The same graph in plain tensor ops. Its draws come out as `pymc` would spell them."""
     if not any(map(has_dims, ancestors(outputs))):
         return outputs
     plain = clone_replace([out.values if has_dims(out) else out for out in outputs])
-    return list(rewrite_graph(plain, include=("lower_xtensor",), clone=False))
+    plain = rewrite_graph(plain, include=(), custom_rewrite=in2out(_open_draw), clone=False)
+    untransposed = out2in(_transpose_before_clipping, local_dimshuffle_rv_lift)
+    return list(
+        rewrite_graph(plain, include=("lower_xtensor",), custom_rewrite=untransposed, clone=False)
+    )
+
+
+@node_rewriter([OpFromGraph])
+def _open_draw(fgraph: Any, node: Apply) -> list[Variable] | None:
+    """The graph inside a Censored or CustomDist of `pymc.dims`, if that defines its density."""
+    is_defining = getattr(node.op, "inline_logprob", False) and has_dims(node.outputs[0])
+    return expand(node) if is_defining else None
+
+
+@node_rewriter([DimShuffle])
+def _transpose_before_clipping(fgraph: Any, node: Apply) -> list[Variable] | None:
+    clip = node.inputs[0].owner
+    if not clip or not isinstance(core_op(clip.op), ps.Clip):
+        return None
+    transposed = {operand: node.op(operand) for operand in clip.inputs}  # a repeat stays one
+    return [clip.op(*map(transposed.get, clip.inputs))]
 
 
 def float_op(kind: type) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Variable, graph_inputs
@@ -20,6 +21,7 @@ from scipy import sparse
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.angles import centre_names, one_turn
 from pymc_latentslice.graph.checks import resolve_checks
+from pymc_latentslice.graph.counts import is_discrete, refuse_fractional_bounds
 from pymc_latentslice.graph.facts import Facts, Rule, fits_a_float, rebuild
 from pymc_latentslice.graph.priors import Prior
 from pymc_latentslice.graph.tables import Tables
@@ -37,8 +39,17 @@ def rewrite_terms(terms: Sequence[Term], rule: Rule) -> list[Term]:
     return [replace(term, logp=logp) for term, logp in zip(terms, logps, strict=True)]
 
 
+def as_integers(values: Any) -> np.ndarray:
+    """The nearest integers that floats can tell apart."""
+    return np.asarray(np.rint(np.clip(np.nan_to_num(values), -(2.0**53), 2.0**53)), np.int64)
+
+
 class ModelGraph:
-    """Expressions of a model in terms of placeholders for its value variables and its data."""
+    """Expressions of a model in terms of placeholders for its value variables and its data.
+
+    The placeholder of an integer has an integer dtype, even if PyMC types the variable as a float.
+    Those that it does are listed in `typed_as_floats`, with PyMC's dtype.
+    """
 
     def __init__(
         self, model: pm.Model, moved: Sequence[Variable], point: Mapping[str, np.ndarray]
@@ -48,6 +59,11 @@ class ModelGraph:
         self.supports: dict[str, Any] = {}  # those worked out so far
         self.data: dict[Variable, SharedVariable] = {}
         self._stand_ins: dict[Variable, Variable] = {}
+        self.typed_as_floats = {
+            value.name: value.dtype
+            for value in model.value_vars
+            if value.dtype.startswith("float") and is_discrete(model.values_to_rvs[value])
+        }
         self.unknowns = {
             value.name: self._placeholder(value, np.shape(point[value.name]))
             for value in model.value_vars
@@ -55,10 +71,14 @@ class ModelGraph:
         self.moved = [self.unknowns[value.name] for value in moved]
         self._moved = frozenset(self.moved)
         start = {unknown: np.array(point[name]) for name, unknown in self.unknowns.items()}
+        start |= {self.unknowns[name]: as_integers(point[name]) for name in self.typed_as_floats}
         self.tables = Tables(self.facts, start, self.moved)
         self.centres = centre_names(model, moved)
         for angle, name in self.centres.items():
             self.unknowns[name] = pt.TensorType("float64", np.shape(point[angle]))(name)
+        for name in (value.name for value in moved if value.name in self.typed_as_floats):
+            (draw,) = self.translate([self.random_variable(name)])
+            refuse_fractional_bounds(name, draw, self.facts)
 
     def moving(self, moved: Sequence[Variable]) -> "ModelGraph":
         """The same graph, as seen by a step for only some of its moved variables."""
@@ -149,8 +169,9 @@ class ModelGraph:
             )
 
     def _placeholder(self, source: Variable, shape: tuple[int, ...]) -> Variable:
-        placeholder = pt.TensorType(source.dtype, shape)(source.name)
-        self._stand_ins[source] = internals.with_dims(placeholder, like=source)
+        retyped = source.name in self.typed_as_floats and not isinstance(source, SharedVariable)
+        placeholder = pt.TensorType("int64" if retyped else source.dtype, shape)(source.name)
+        self._stand_ins[source] = internals.with_dims(placeholder.astype(source.dtype), like=source)
         return placeholder
 
     def _adopt(self, shared: SharedVariable) -> None:
@@ -170,9 +191,20 @@ class ModelGraph:
         is_product = isinstance(node.op, Blockwise) and isinstance(node.op.core_op, Dot)
         if is_product and node.outputs[0].ndim == 2:
             return [node.op.core_op(*node.inputs)]
+        if isinstance(internals.core_op(node.op), ps.Cast) and node.outputs[0].dtype == "int64":
+            return self._integer_behind(node.inputs[0])
         if isinstance(node.op, Elemwise):
             return self._pin_shapes(node)
         return self.facts.fold_shape(node)
+
+    def _integer_behind(self, variable: Variable) -> list[Variable] | None:
+        """The unknown that was cast to this float. As an index, it is known to be in range."""
+        node = variable.owner
+        if node and isinstance(internals.core_op(node.op), ps.Cast):
+            (source,) = node.inputs
+            if source.name in self.typed_as_floats and source is self.unknowns[source.name]:
+                return [source] if variable.dtype == self.typed_as_floats[source.name] else None
+        return None
 
     def _pin_shapes(self, node: Apply) -> list[Variable] | None:
         """Give an operand of unknown shape, as from a user's Op, the one its siblings demand."""

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pymc.distributions.censored import CensoredRV
 from pymc.distributions.discrete import DiscreteUniformRV, DiscreteWeibullRV
 from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.mixture import _BaseMixtureRV
@@ -23,6 +22,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.random import basic as rv
 from scipy import stats
 
+from pymc_latentslice.graph.distributions import before_truncation, censoring
 from pymc_latentslice.graph.facts import perform, rebuild
 from pymc_latentslice.graph.laws import (
     Categories,
@@ -120,10 +120,9 @@ def _form(draw: Variable) -> _Form:
         raise NotImplementedError
     op, inputs = draw.owner.op, draw.owner.inputs
     if isinstance(op, TruncatedRV):
-        base = _form(op.base_rv_op.make_node(*inputs[:-2]).default_output())
-        return _Form(Truncated, inputs[-2:], [base])
-    if isinstance(op, CensoredRV) and (base := _form(inputs[0])).make in _NAMED.values():
-        return _Form(Censored, inputs[-2:], [base])
+        return _Form(Truncated, inputs[-2:], [_form(before_truncation(draw.owner))])
+    if (parts := censoring(draw.owner)) and (base := _form(parts[0])).make in _NAMED.values():
+        return _Form(Censored, list(parts[1:]), [base])
     if isinstance(op, _BaseMixtureRV):
         mixture = functools.partial(Mixture, of_rows=op.ndim_supp > 0)
         return _Form(mixture, inputs[1:2], [*map(_form, inputs[2:])])

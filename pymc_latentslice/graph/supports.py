@@ -25,9 +25,10 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random import basic as rv
 from pytensor.tensor.shape import Reshape, SpecifyShape
-from pytensor.tensor.type import integer_dtypes
 
 from pymc_latentslice.graph import internals
+from pymc_latentslice.graph.counts import is_discrete
+from pymc_latentslice.graph.distributions import before_truncation, censoring
 from pymc_latentslice.graph.facts import Dims, Facts, rebuild
 from pymc_latentslice.graph.loops import Loop
 from pymc_latentslice.graph.model import ModelGraph, Term
@@ -35,6 +36,7 @@ from pymc_latentslice.graph.ops import foreign_names
 
 # Integers are held in float64, which is exact up to this size.
 LARGEST_INTEGER = 2.0**53 - 1
+LARGEST_IN_FLOAT32 = 2.0**24
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,8 @@ def support_of(graph: ModelGraph, name: str) -> Support:
     support = _support(draw, graph.facts)
     limits: Any = np.iinfo(value.dtype) if value.dtype != "bool" else None
     least, most = (limits.min, limits.max) if limits else (0, 1)
-    least, most = max(least, -LARGEST_INTEGER), min(most, LARGEST_INTEGER)
+    exact = LARGEST_IN_FLOAT32 if graph.typed_as_floats.get(name) == "float32" else LARGEST_INTEGER
+    least, most = max(least, -exact), min(most, exact)
     return replace(
         support,
         least=np.broadcast_to(np.ceil(np.maximum(support.least, least)), value.type.shape),
@@ -130,12 +133,17 @@ def _support(draw: Variable, facts: Facts) -> Support:
         return Support(bound(inputs[-2], -np.inf), bound(inputs[-1], np.inf), labels=True)
     if isinstance(op, DiracDeltaRV):
         return Support(bound(inputs[-1], -np.inf), bound(inputs[-1], np.inf))
-    if isinstance(op, TruncatedRV | CensoredRV):
+    if isinstance(op, TruncatedRV):
         lower, upper = bound(inputs[-2], np.nan), bound(inputs[-1], np.nan)
-        if isinstance(op, CensoredRV):
-            return Support(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
-        base = _support(op.base_rv_op.make_node(*inputs[:-2]).default_output(), facts)
+        base = _support(before_truncation(node), facts)
         return replace(base, least=np.fmax(base.least, lower), most=np.fmin(base.most, upper))
+    if censored := censoring(node):
+        base, lower, upper = (_support(part, facts) for part in censored)
+        least = np.fmin(np.fmax(base.least, lower.least), upper.least)
+        most = np.fmax(np.fmin(base.most, upper.most), lower.most)
+        if isinstance(op, CensoredRV):  # unlike a plain clip, it forbids bounds that cross
+            least, most = np.fmax(least, lower.least), np.fmin(most, upper.most)
+        return Support(least, most, base.labels, base.unordered)
     if isinstance(op, _BaseMixtureRV):
         parts = [_support(part, facts) for part in inputs[2:]]
         whole = _union(parts)
@@ -152,7 +160,7 @@ def _support(draw: Variable, facts: Facts) -> Support:
     if isinstance(op, CustomSymbolicDistRV):
         # With a logp of the user's own, the draws say nothing about the support.
         return _support(_definition(draw, facts), facts) if op.inline_logprob else Support()
-    return _derived(draw, facts) if draw.dtype in integer_dtypes else Support()
+    return _derived(draw, facts) if is_discrete(draw) else Support()
 
 
 def _definition(draw: Variable, facts: Facts) -> Variable:
@@ -181,10 +189,7 @@ def _derived(draw: Variable, facts: Facts) -> Support:
         return _union(outer(internals.joined(node) if isinstance(node.op, Join) else node.inputs))
     if isinstance(core, ps.Switch):
         return _union(outer(node.inputs[1:]))
-    if isinstance(core, ps.Clip):
-        lower, upper = outer(node.inputs[1:])
-        return Support(min(lower.least, upper.least), max(lower.most, upper.most))
-    if draw.dtype == "int64" and isinstance(core, ps.Add | ps.Sub | ps.Neg | ps.Cast):
+    if draw.dtype in ("int64", "float64") and isinstance(core, ps.Add | ps.Sub | ps.Neg | ps.Cast):
         parts = outer(node.inputs)
         if isinstance(core, ps.Sub | ps.Neg):
             parts[-1] = replace(parts[-1], least=-parts[-1].most, most=-parts[-1].least)

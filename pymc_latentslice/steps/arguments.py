@@ -9,9 +9,7 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
 from pytensor.graph import Variable
 
-
-def is_discrete(variable: Variable) -> bool:
-    return not variable.dtype.startswith("float")
+from pymc_latentslice.graph.counts import is_discrete
 
 
 def claimant(variable: Variable) -> type | None:
@@ -42,9 +40,7 @@ def value_variables(
     other, advice = ("continuous", "LatentSlice") if discrete else ("discrete", "WalkerDiscrete")
     if variables is None:
         variables = [
-            value
-            for value in model.value_vars
-            if discrete in (None, is_discrete(value)) and not claimant(model.values_to_rvs[value])
+            rv for rv in model.free_RVs if discrete in (None, is_discrete(rv)) and not claimant(rv)
         ]
     values: dict[Variable, None] = {}
     for variable in as_list(variables):
@@ -57,13 +53,14 @@ def value_variables(
             imputed = f"{variable.name}_unobserved"
             hint = f" Its missing values are '{imputed}'." if imputed in model.named_vars else ""
             raise ValueError(f"'{variable}' is not a free variable of this model.{hint}")
-        name = model.values_to_rvs[value].name
-        if owner := claimant(model.values_to_rvs[value]):
+        rv = model.values_to_rvs[value]
+        name = rv.name
+        if owner := claimant(rv):
             raise ValueError(
                 f"{step} cannot sample '{name}', which belongs to {owner.__name__}. "
                 "Leave it out, and PyMC gives it to that step."
             )
-        if discrete not in (None, is_discrete(value)):
+        if discrete not in (None, is_discrete(rv)):
             raise ValueError(
                 f"{step} samples {kind}variables, but '{name}' is {other}. Use {advice} for it."
             )

@@ -19,6 +19,7 @@ from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.compiling import announcing, require_compiler
 from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.steps import counts
 from pymc_latentslice.steps.arguments import value_variables, whole_number
 from pymc_latentslice.steps.protocol import FailingStats, ProtocolStep
 from pymc_latentslice.steps.run import Run
@@ -55,6 +56,8 @@ class Step(ProtocolStep):
         )
         self._compile_kwargs = dict(compile_kwargs or {})
         self.rng = get_random_generator(rng)
+        for variable in self._model.free_RVs:
+            counts.remove_transform(self._model, variable, initial_point)
         self._density = self._compile(self._graph_at(initial_point))
         # Compile the kernels now, so that forked workers inherit them.
         with announcing(f"the kernels of {type(self).__name__}, once for this installation"):
@@ -126,6 +129,17 @@ class Step(ProtocolStep):
         self.tune, self._run = True, Run()
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        if not (names := self._density.graph.typed_as_floats):
+            return self._step_within_turns(point)
+        moved = [value.name for value in self.vars]
+        if self._run.tuner is not None:
+            counts.refuse_fractions(point, names.keys() - moved)
+        result, stats = self._step_within_turns(counts.with_integers(point, names))
+        return counts.with_floats(result, point, names, moved), stats
+
+    def _step_within_turns(
+        self, point: Point
+    ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         if not (centres := self._density.graph.centres):
             return self._step(point)
         result, stats = self._step(self._run.turns.enter(point, centres))

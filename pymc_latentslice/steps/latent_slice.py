@@ -13,12 +13,13 @@ from pymc_latentslice.compiled.density import Density, safe_terms
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import TUNED
 from pymc_latentslice.diagnosis.findings import findings
+from pymc_latentslice.graph.counts import is_discrete
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.binding import Bound, bind
 from pymc_latentslice.kernels.box import box_draw
 from pymc_latentslice.kernels.chain import Chain
 from pymc_latentslice.moves import MOVES
-from pymc_latentslice.steps.arguments import is_discrete, positive_number
+from pymc_latentslice.steps.arguments import positive_number
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.tuning.plan import Plan, Tuner
 from pymc_latentslice.tuning.warmup import Warmup

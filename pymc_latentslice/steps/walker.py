@@ -11,10 +11,12 @@ from pymc.step_methods.compound import Competence
 from pymc_latentslice.compiled.conditional import Conditional, Point
 from pymc_latentslice.compiled.density import Density, safe_terms
 from pymc_latentslice.diagnosis.describe import fallback, sites_of, sweep_name
+from pymc_latentslice.graph.counts import is_discrete
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.walker import MAX_WINDOW
-from pymc_latentslice.steps.arguments import claimant, is_discrete, whole_number
+from pymc_latentslice.steps.arguments import claimant, whole_number
 from pymc_latentslice.steps.base import Step
+from pymc_latentslice.steps.counts import remove_transform
 from pymc_latentslice.structure.rules import TOO_LARGE
 from pymc_latentslice.tuning.integers import IntegerWarmup
 from pymc_latentslice.tuning.plan import Tuner
@@ -69,9 +71,12 @@ class WalkerDiscrete(Step):
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
-        return (
-            Competence.IDEAL if is_discrete(var) and not claimant(var) else Competence.INCOMPATIBLE
-        )
+        if not is_discrete(var) or claimant(var):
+            return Competence.INCOMPATIBLE
+        # This is the last moment before PyMC makes the starting points and the other steps.
+        if model := pm.Model.get_context(error_if_none=False):
+            remove_transform(model, var)
+        return Competence.IDEAL
 
     def _compile(self, graph: ModelGraph) -> Density:
         density = Density(

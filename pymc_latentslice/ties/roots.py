@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_latentslice.compiled.conditional import Conditional
+from pymc_latentslice.graph.counts import is_discrete
 from pymc_latentslice.graph.prior_laws import is_mixture
 from pymc_latentslice.ties.lineage import ACCEPTABLE, descendants, lineage
 from pymc_latentslice.ties.pool import bounds, swept_elements
@@ -37,7 +38,7 @@ def has_descendants_left_behind(chain: Conditional, name: str) -> bool:
     members = list(found.priors) if found else [graph.unknowns[name]]
     summed = [v for v in graph.moved if not swept[chain.spans[v.name]].any()]
     taken_along = {graph.random_variable(v.name).name for v in members + summed}
-    integers = {rv.name for rv in graph.model.free_RVs if not rv.dtype.startswith("float")}
+    integers = {rv.name for rv in graph.model.free_RVs if is_discrete(rv)}
     return any(
         term.name in integers - taken_along and graph.facts.leaves(term.logp).intersection(members)
         for term in chain.density.terms
