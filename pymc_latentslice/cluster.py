@@ -1,8 +1,12 @@
 """Running each chain of `pm.sample` as a task on a Dask cluster."""
 
+import contextlib
 import copyreg
+import itertools
+import math
 import threading
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +15,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.sampling import mcmc
 from pymc.stats.convergence import log_warning_stats, log_warnings, run_convergence_checks
 from pymc.step_methods import STEP_METHODS
 from pymc.util import drop_warning_stat, get_random_generator
@@ -19,6 +24,9 @@ from pytensor.compile.ops import FromFunctionOp
 from pymc_latentslice.graph.internals import function_op_by_value
 from pymc_latentslice.steps.arguments import whole_number
 
+CHAINS = 4
+# A running chain asks the scheduler this often whether to go on, which takes a millisecond or so.
+SECONDS_BETWEEN_LOOKS = 0.5
 # These would act on a worker's copy, out of the caller's sight.
 _REFUSED = {"trace": None, "callback": None, "return_inferencedata": True}
 _ON_A_WORKER = {"chains": 1, "cores": 1, "progressbar": False, "quiet": True}
@@ -30,7 +38,7 @@ def sample_on(
     client: Any,
     draws: int = 1000,
     *,
-    chains: int = 4,
+    chains: int | None = CHAINS,
     random_seed: Any = None,
     initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
     compute_convergence_checks: bool = True,
@@ -42,7 +50,8 @@ def sample_on(
     """Like ``pm.sample``, with each chain run as a task on a Dask cluster.
 
     A seed fixes the result, whatever the number of workers. If a worker dies, Dask runs its chain
-    again elsewhere, with the same draws.
+    again elsewhere, with the same draws. After an error or Ctrl-C, the other chains stop at the end
+    of a draw, unless another library's NUTS runs them.
 
     Parameters
     ----------
@@ -50,7 +59,7 @@ def sample_on(
         Its workers need the same packages as this process. Each worker process runs one chain at
         a time.
     draws, chains, random_seed, initvals, model : optional
-        As for ``pm.sample``.
+        As for ``pm.sample``, but ``chains=None`` means 4, whatever the cores.
     compute_convergence_checks, keep_warning_stat, quiet : bool, optional
         Likewise. Warnings are logged here, once all chains have ended.
     **options
@@ -72,25 +81,25 @@ def sample_on(
     for name, default in _REFUSED.items():
         if options.get(name, default) is not default:
             raise ValueError(f"sample_on cannot take {name}={options[name]!r}.")
-    model, chains = pm.modelcontext(model), whole_number("chains", chains, 1)
+    model = pm.modelcontext(model)
+    chains = CHAINS if chains is None else whole_number("chains", chains, 1)
     starts = initvals if isinstance(initvals, Sequence) else [initvals] * chains
     if len(starts) != chains:
         raise ValueError(f"initvals has {len(starts)} entries, for {chains} chains.")
 
     options |= {"draws": draws, "model": model, **_ON_A_WORKER}
-    seed = get_random_generator(random_seed).bit_generator.seed_seq
+    bits = get_random_generator(random_seed).bit_generator
     # As bytes, so that every attempt at a chain starts from its own untouched copy.
-    job = _pickled(options, starts, seed, list(STEP_METHODS), pytensor.config.floatX)
+    job = _pickled(
+        options, starts, type(bits), bits.seed_seq, list(STEP_METHODS), pytensor.config.floatX
+    )
     began = time.time()
-    tasks = [client.submit(_run_chain, job, chain, pure=False) for chain in range(chains)]
-    try:
-        idata = _joined(client.gather(tasks), time.time() - began)
-    finally:
-        client.cancel(tasks)
+    idata = _joined(_run_chains(client, job, chains), time.time() - began)
 
-    if not quiet and "warning" in idata["sample_stats"]:
-        said = idata["sample_stats"]["warning"].values.ravel()
-        log_warning_stats([{"warning": warning} for warning in said])
+    if not quiet:
+        for name, group in _groups(idata).items():
+            if name.endswith("sample_stats") and "warning" in group:
+                log_warning_stats([{"warning": said} for said in group["warning"].values.ravel()])
     if compute_convergence_checks and not quiet:
         log_warnings(run_convergence_checks(idata, model))
     return idata if keep_warning_stat else drop_warning_stat(idata)
@@ -106,36 +115,112 @@ def _pickled(*parts: Any) -> bytes:
             del copyreg.dispatch_table[FromFunctionOp]
 
 
-def _run_chain(job: bytes, chain: int) -> Any:
+def _run_chains(client: Any, job: bytes, chains: int) -> list[Any]:
+    """Dask cannot stop a task that has begun, so chains go on only while an event stays set."""
+    from distributed import Event
+
+    wanted, tasks = Event(client=client), []
+    try:
+        wanted.set()
+        # The job is sent once, as a task. Scattered data would be lost if their worker died.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            sent = client.submit(bytes, job, pure=False)
+        # Dask would put all chains beside the job, where they could only take turns.
+        load = client.processing()
+        workers = itertools.cycle(sorted(load, key=lambda address: len(load[address])))
+        for chain in range(chains):
+            place = {"workers": [next(workers)], "allow_other_workers": True} if load else {}
+            tasks.append(client.submit(_run_chain, sent, chain, wanted.name, pure=False, **place))
+        parts = client.gather(tasks)
+    finally:
+        with contextlib.suppress(Exception):  # a lost connection must not hide the first error
+            wanted.clear()
+            client.cancel(tasks)
+    if any(part is None for part in parts):  # only where Dask is set to retry after an error
+        raise pm.exceptions.SamplingError("A chain failed. The workers' logs have its error.")
+    return parts
+
+
+class _Unwanted(Exception):
+    """The call that began this chain has ended."""
+
+
+class _Lookout:
+    """A callback for `pm.sample` that ends the chain once the event is cleared."""
+
+    def __init__(self, wanted: Any) -> None:
+        self._wanted, self._next_look = wanted, -math.inf
+
+    def __call__(self, **draw: Any) -> None:
+        if time.monotonic() >= self._next_look:
+            if not self._wanted.is_set():
+                raise _Unwanted
+            self._next_look = time.monotonic() + SECONDS_BETWEEN_LOOKS
+
+
+def _run_chain(job: bytes, chain: int, event: str) -> Any:
+    """The first chain's whole result, or a later one's groups of draws. None if it was stopped."""
+    from distributed import Event
+
+    wanted = Event(event)
     with _turn:
-        options, starts, seed, methods, floatX = cloudpickle.loads(job)
-        seed.spawn(chain)  # pm.sample takes the next stream, which is the one it gives this chain
-        own, STEP_METHODS[:] = list(STEP_METHODS), methods  # as `register` left them
         try:
-            with pytensor.config.change_flags(floatX=floatX):
-                return pm.sample(
-                    random_seed=np.random.default_rng(seed),
-                    initvals=starts[chain],
-                    compute_convergence_checks=False,
-                    keep_warning_stat=True,
-                    **options,
-                )
-        finally:
-            STEP_METHODS[:] = own
+            lookout = _Lookout(wanted)
+            lookout()
+            idata = _sample(job, chain, lookout)
+        except _Unwanted:
+            return None
+        except Exception:
+            wanted.clear()  # at once, or the thread that has the next turn would begin its chain
+            raise
+    return {n: g for n, g in _groups(idata).items() if "chain" in g.dims} if chain else idata
+
+
+def _sample(job: bytes, chain: int, lookout: _Lookout) -> Any:
+    options, starts, bit_generator, seed, methods, floatX = cloudpickle.loads(job)
+    seed.spawn(chain)  # pm.sample takes the next stream, which is the one it gives this chain
+    own, STEP_METHODS[:] = list(STEP_METHODS), methods  # as `register` left them
+    try:
+        with pytensor.config.change_flags(floatX=floatX), options["model"]:
+            return pm.sample(
+                random_seed=np.random.Generator(bit_generator(seed)),
+                initvals=starts[chain],
+                compute_convergence_checks=False,
+                keep_warning_stat=True,
+                **options | {"callback": None if _leaves_pymc(options) else lookout},
+            )
+    finally:
+        STEP_METHODS[:] = own
+
+
+def _leaves_pymc(options: Mapping[str, Any]) -> bool:
+    """Whether PyMC would hand the chain to another library's NUTS, which takes no callback."""
+    if (sampler := options.get("nuts_sampler")) is not None:
+        return bool(sampler != "pymc")
+    if options.get("step") is not None or not getattr(mcmc, "NUTPIE_INSTALLED", False):
+        return False
+    return set(mcmc.assign_step_methods(options["model"])[1]) == {pm.NUTS}
+
+
+def _groups(idata: Any) -> dict[str, xr.Dataset]:
+    if isinstance(idata, xr.DataTree):
+        return {name: group.to_dataset() for name, group in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
 
 
 def _joined(parts: list[Any], seconds: float) -> Any:
     """The first chain's result, with the other chains added to each group that has chains."""
-    whole, is_tree = parts[0], isinstance(parts[0], xr.DataTree)
+    whole, *others = parts
     groups = {}
-    for name in whole.children if is_tree else whole.groups():
-        group, *others = (part[name].to_dataset() if is_tree else part[name] for part in parts)
+    for name, group in _groups(whole).items():
         if "chain" in group.dims:
-            group = xr.concat([group, *others], "chain", join="exact")
+            group = xr.concat([group, *(other[name] for other in others)], "chain", join="exact")
             group = group.assign_coords(chain=np.arange(len(parts)))
         if "sampling_time" in group.attrs:
             group = group.assign_attrs(sampling_time=seconds)
         groups[name] = group
+    is_tree = isinstance(whole, xr.DataTree)
     joined = xr.DataTree.from_dict(groups) if is_tree else type(whole)(**groups)
     joined.attrs = whole.attrs
     return joined

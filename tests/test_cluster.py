@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import time
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -108,9 +110,78 @@ def test_warnings_and_convergence_checks_reach_the_caller(client, caplog):
     assert "warning" not in idata.sample_stats
 
 
+def test_warm_up_alone_with_another_generator_and_no_number_of_chains(client):
+    with pm.Model():
+        pm.Normal("x")
+        seed = np.random.Generator(np.random.Philox(1))
+        options = {"tune": 10, "step": LatentSlice(rate=1), "discard_tuned_samples": False}
+        expected = pm.sample(0, chains=4, cores=1, quiet=True, random_seed=seed, **options)
+        assert_same(sample_on(client, 0, chains=None, random_seed=seed, **options), expected)
+
+
+def test_data_travel_once_and_chains_are_spread(client, monkeypatch):
+    submitted, submit = [], client.submit
+
+    def spy(*arguments, **options):
+        submitted.append((len(cloudpickle.dumps(arguments)), submit(*arguments, **options)))
+        return submitted[-1][1]
+
+    def look(tasks):
+        places.extend(client.who_has(distributed.wait(tasks).done).values())
+        returned.extend(len(cloudpickle.dumps(part)) for part in gather(tasks))
+        return gather(tasks)
+
+    places, returned, gather = [], [], client.gather
+    monkeypatch.setattr(client, "submit", spy)
+    monkeypatch.setattr(client, "gather", look)
+    y = np.random.default_rng(0).normal(size=20_000)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x"), observed=y)
+        idata = sample_on(client, 5, tune=0, chains=2, step=LatentSlice(rate=1), quiet=True)
+    assert np.array_equal(idata.observed_data.y, y)
+    assert sum(size > y.nbytes for size, _ in submitted) == 1
+    assert sum(size > y.nbytes for size in returned) == 1
+    assert len({tuple(place) for place in places}) == 2
+
+
+@pytest.mark.parametrize("ending", [RuntimeError, KeyboardInterrupt])
+def test_chains_end_with_the_call(client, tmp_path, monkeypatch, ending):
+    """Left alone, a chain would take many minutes, and keep the workers from the last tasks."""
+    home, fuse, begun = os.getpid(), tmp_path / "fuse", tmp_path / "begun"
+    begun.mkdir()
+
+    @wrap_py([pt.dscalar], [pt.dscalar])
+    def slow(x):
+        if os.getpid() != home:
+            (begun / str(os.getpid())).touch()
+            time.sleep(0.01)
+            with contextlib.suppress(FileNotFoundError):
+                fuse.unlink()
+                raise RuntimeError("the simulator failed")
+        return x
+
+    def end_once_both_run(tasks, gather=client.gather):
+        for _ in range(6000):
+            if len(list(begun.iterdir())) == 2:
+                break
+            time.sleep(0.05)
+        if ending is KeyboardInterrupt:
+            raise ending
+        fuse.touch()
+        return gather(tasks)
+
+    with pm.Model(), monkeypatch.context() as patch, pytest.raises(ending):
+        pm.Normal("y", slow(pm.Normal("x")), observed=1.0)
+        patch.setattr(client, "gather", end_once_both_run)
+        sample_on(client, 50_000, chains=3, step=LatentSlice(rate=1), random_seed=1)
+    assert len(list(begun.iterdir())) == 2
+    last = [client.submit(os.getpid, workers=[w], pure=False) for w in client.nthreads()]
+    distributed.wait(last, timeout=120)
+
+
 def test_registration_reaches_the_workers(client):
     with pm.Model() as model:
-        pm.Poisson("n", pm.Poisson("m", 3) + 1)
+        pm.Poisson("n", pm.Truncated("m", pm.Geometric.dist(0.3), upper=5))
     register()
     try:
         idata = sample_on(client, 5, tune=5, chains=1, model=model, var_names=["n"])
