@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import uint64
 
@@ -45,7 +44,8 @@ def _polynomial(context: Any, coefficients: Any, at: Any) -> Any:
         step = builder.module.declare_intrinsic(
             "llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3)
         )
-        terms, power = cgutils.unpack_tuple(builder, arguments[0]), arguments[1]
+        terms = [builder.extract_value(arguments[0], i) for i in range(len(coefficients))]
+        power = arguments[1]
         while len(terms) > 1:
             pairs = zip(terms[::2], terms[1::2], strict=False)
             odd_one = terms[len(terms) // 2 * 2 :]

@@ -1,22 +1,50 @@
 """SciPy's special functions, for compiled code that is cached on disk."""
 
+import contextlib
+import ctypes
+import importlib
+import re
 from typing import Any
 
 from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
-from scipy.special import cython_special
+from scipy import special
+
+_CYTHON = "scipy.special.cython_special"
+_callbacks: list[Any] = []  # compiled code holds only their addresses
 
 
 def _linked(name: str, arguments: int) -> Any:
     """Called by name, since cached code cannot hold an address. Its last argument is unused."""
-    wanted = f'"double ({"double, " * arguments}int '
-    exported = cython_special.__pyx_capi__
-    variants = (name, f"__pyx_fuse_0{name}", f"__pyx_fuse_1{name}")
-    found = next(variant for variant in variants if wanted in repr(exported.get(variant)))
     symbol = f"pymc_latentslice_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(cython_special.__name__, found))
+    binding.add_symbol(symbol, _in_c(name, arguments) or _through_python(name, arguments))
     return types.ExternalFunction(symbol, types.float64(*[types.float64] * arguments, types.intc))
+
+
+def _in_c(name: str, arguments: int) -> int | None:
+    """The address of SciPy's C function, if it is where and what it has been. That is private."""
+    wanted = f'"double ({"double, " * arguments}int __pyx_skip_dispatch)"'
+    prototype = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * arguments, ctypes.c_int)
+    point = (0.7, 1.9, 0.4)[:arguments]
+    with contextlib.suppress(ImportError, AttributeError, ValueError):
+        for exported, capsule in importlib.import_module(_CYTHON).__pyx_capi__.items():
+            if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported) and wanted in repr(capsule):
+                address = get_cython_function_address(_CYTHON, exported)
+                if abs(prototype(address)(*point, 0) - getattr(special, name)(*point)) < 1e-12:
+                    return address
+    return None
+
+
+def _through_python(name: str, arguments: int) -> int | None:
+    """The address of a slower way to the same numbers, through the public function.
+
+    It is called directly, since Ctrl-C would be lost in any Python code on the way. In C, an
+    argument too many does no harm.
+    """
+    prototype = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * arguments)
+    _callbacks.append(prototype(getattr(special, name)))
+    return ctypes.cast(_callbacks[-1], ctypes.c_void_p).value
 
 
 erfcx, psi, i0 = _linked("erfcx", 1), _linked("psi", 1), _linked("i0", 1)

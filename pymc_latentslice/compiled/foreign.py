@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_latentslice.graph.facts import perform, rebuild
 from pymc_latentslice.graph.loops import Loop
 from pymc_latentslice.graph.ops import foreign_names, has_numba, is_foreign
-from pymc_latentslice.kernels.caching import source_key
+from pymc_latentslice.kernels.sources import source_key
 
 
 def tame(node: Apply) -> list[Variable] | None:

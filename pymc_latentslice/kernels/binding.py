@@ -4,7 +4,8 @@ Handing numba an array costs a microsecond, and a function or a generator tens o
 are converted once and stored, and what is handed over is their address. A kernel that runs others
 by address need not know their types, so each is compiled once, on its own.
 
-This is the only module that deals in addresses. The Python objects own all the memory.
+This is the only module that deals in addresses. The Python objects own all the memory. It
+imports numba's private parts only when they are needed, so that `checkup.py` can explain a failure.
 """
 
 import functools
@@ -17,13 +18,8 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed, lower_getattr_generic
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
-from pymc_latentslice.kernels.compilers import Hasty
 from pymc_latentslice.kernels.compiling import announcing, cached
 
 
@@ -71,7 +67,11 @@ def bind(kernel: Any, *arguments: Any) -> Bound:
         compiled = kernel.compiled.overloads[signature]
         if compiled.signature.return_type != types.none:
             raise TypeError(f"The kernel {kernel.__name__} must not return a value.")
-        _addresses[key] = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        if not (
+            address := compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        ):
+            raise RuntimeError(f"Numba has no address for the kernel {kernel.__name__}.")
+        _addresses[key] = address
     return Bound(Stored(_Call(0, _addresses[key], values)), arguments)
 
 
@@ -115,6 +115,9 @@ def _kind(value: Any) -> Any:
 
 def _layout(fields: tuple[Any, ...]) -> tuple[Any, int, Any]:
     """The type of a reference to `fields`, their size, and the function to write them."""
+    from numba.core.registry import cpu_target
+
+    _register_fields()
     contents = numba.typeof(fields)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaExperimentalFeatureWarning)
@@ -133,7 +136,7 @@ def _run(bound: int) -> None:
     run(bound)
 
 
-@cached(no_cfunc_wrapper=True, pipeline_class=Hasty)
+@cached(no_cfunc_wrapper=True, hasty=True)
 def _store(memory: np.ndarray, fields: Any) -> int:
     return _write(memory, fields)
 
@@ -160,7 +163,7 @@ def _uncounted(context: Any, builder: Any, kind: Any, value: Any) -> Any:
             value = builder.insert_value(value, item, i)
     elif isinstance(kind, types.Array | types.NumPyRandomGeneratorType):
         struct = context.make_helper(builder, kind, value)
-        struct.meminfo = cgutils.get_null_value(struct.meminfo.type)
+        struct.meminfo = ir.Constant(struct.meminfo.type, None)
         value = struct._getvalue()
     elif context.data_model_manager[kind].contains_nrt_meminfo():
         raise TypeError(f"A kernel cannot take a {kind}.")
@@ -176,8 +179,8 @@ def _entry(context: Any, module: Any, call: Any) -> Any:
     builder = ir.IRBuilder(entry.append_basic_block())
     (address,) = context.call_conv.get_arguments(entry)
     stored = builder.load(builder.inttoptr(address, context.get_value_type(call).as_pointer()))
-    _, kernel, arguments = cgutils.unpack_tuple(builder, stored)
-    _call(context, builder, kernel, list(call[2]), cgutils.unpack_tuple(builder, arguments))
+    arguments = [builder.extract_value(stored, [2, i]) for i in range(len(call[2]))]
+    _call(context, builder, builder.extract_value(stored, 1), list(call[2]), arguments)
     context.call_conv.return_native_none(builder)
     return entry
 
@@ -187,7 +190,7 @@ def _call(context: Any, builder: Any, address: Any, kinds: list[Any], arguments:
     convention = context.call_conv
     callee = builder.inttoptr(address, convention.get_function_type(types.none, kinds).as_pointer())
     status, _ = convention.call_function(builder, callee, types.none, kinds, arguments)
-    with cgutils.if_unlikely(builder, status.is_error):
+    with builder.if_then(status.is_error, likely=False):
         convention.return_status_propagate(builder, status)
     return context.get_dummy_value()
 
@@ -205,21 +208,27 @@ class _Reference(types.Type):
 register_model(_Reference)(models.OpaqueModel)
 
 
-@infer_getattr
-class _Fields(AttributeTemplate):
-    key = _Reference
+@functools.cache
+def _register_fields() -> None:
+    """Let compiled code read the fields of a `Stored`."""
+    from numba.core import cgutils
+    from numba.core.imputils import impl_ret_borrowed, lower_getattr_generic
+    from numba.core.typing.templates import AttributeTemplate, infer_getattr
 
-    def generic_resolve(self, reference: _Reference, name: str) -> Any:
-        contents = reference.contents
-        return contents[contents.fields.index(name)] if name in contents.fields else None
+    @infer_getattr
+    class Fields(AttributeTemplate):
+        key = _Reference
 
+        def generic_resolve(self, reference: _Reference, name: str) -> Any:
+            contents = reference.contents
+            return contents[contents.fields.index(name)] if name in contents.fields else None
 
-@lower_getattr_generic(_Reference)
-def _field(context: Any, builder: Any, reference: _Reference, address: Any, name: str) -> Any:
-    contents, place = reference.contents, reference.contents.fields.index(name)
-    stored = builder.bitcast(address, context.get_value_type(contents).as_pointer())
-    value = builder.load(cgutils.gep_inbounds(builder, stored, 0, place))
-    return impl_ret_borrowed(context, builder, contents[place], value)
+    @lower_getattr_generic(_Reference)
+    def field(context: Any, builder: Any, reference: _Reference, address: Any, name: str) -> Any:
+        contents, place = reference.contents, reference.contents.fields.index(name)
+        stored = builder.bitcast(address, context.get_value_type(contents).as_pointer())
+        value = builder.load(cgutils.gep_inbounds(builder, stored, 0, place))
+        return impl_ret_borrowed(context, builder, contents[place], value)
 
 
 @unbox(_Reference)

@@ -3,9 +3,7 @@
 Numba looks only at the file of the function that it caches, and would miss a change to a callee.
 """
 
-import ast
 import contextlib
-import functools
 import glob
 import hashlib
 import os
@@ -19,36 +17,9 @@ import numba
 import pytensor
 from numba.core import caching, serialize
 
-_ROOT = Path(__file__).parents[2]
+from pymc_latentslice.kernels.sources import source_key
+
 _PACKAGE = __name__.partition(".")[0]
-
-
-def source_key(file: str) -> str:
-    """A digest of a module, and of all the modules of this package that it imports, in turn."""
-    digests: dict[Path, bytes] = {}
-    unread = [Path(file)]
-    while unread:
-        if (path := unread.pop()) not in digests:
-            digests[path], imported = _read(path)
-            unread += imported
-    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()
-
-
-@functools.cache
-def _read(path: Path) -> tuple[bytes, list[Path]]:
-    try:
-        source = path.read_bytes()
-    except OSError:  # a frozen application: nothing cached can be trusted
-        return uuid.uuid4().bytes, []
-    names = []
-    for node in ast.parse(source).body:
-        if isinstance(node, ast.Import):
-            names += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            names += [f"{node.module}", *(f"{node.module}.{alias.name}" for alias in node.names)]
-    ours = [name.split(".") for name in names if name.startswith(f"{_PACKAGE}.")]
-    files = [_ROOT.joinpath(*parts).with_suffix(".py") for parts in ours]
-    return hashlib.sha256(source).digest(), [file for file in files if file.is_file()]
 
 
 class _BesidePyTensor(caching.UserWideCacheLocator):
@@ -99,14 +70,24 @@ class _Cache(caching.FunctionCache):
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._cache_file = _Files(self.cache_path, function)
+        _replace(self, "_cache_file", _Files(self.cache_path, function))
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk costs only the next wait
-            super().save_overload(signature, compiled)
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        with contextlib.suppress(Exception):  # whatever the cause, compiling again is right
+            return super().load_overload(*arguments, **keywords)
+
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        with contextlib.suppress(Exception):  # a full disk, say, costs only the next wait
+            super().save_overload(*arguments, **keywords)
 
 
 def keep_on_disk(dispatcher: Any) -> None:
-    """Cache what `dispatcher` compiles, if any folder can be written."""
-    with contextlib.suppress(RuntimeError):
-        dispatcher._cache = _Cache(dispatcher.py_func)
+    """Cache what `dispatcher` compiles. Raises if no folder is writable, or numba has changed."""
+    _replace(dispatcher, "_cache", _Cache(dispatcher.py_func))
+
+
+def _replace(owner: Any, private_name: str, value: Any) -> None:
+    """If numba had renamed the attribute, it would ignore ours and go on using its own."""
+    if not hasattr(owner, private_name):
+        raise AttributeError(f"Numba's {type(owner).__name__} has no {private_name}.")
+    setattr(owner, private_name, value)

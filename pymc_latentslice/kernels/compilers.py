@@ -1,60 +1,45 @@
-"""Sparing numba the work that kernels do not need, which is about a third of the first wait."""
+"""Choosing between numba's public ways of compiling and the quicker ones of `overrides.py`."""
 
+import re
 from typing import Any
 
-from numba import types
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.extending import models, register_model
+import numba
+from numba.extending import register_jitable
+
+# A change to numba's private parts need not raise an error, and could give wrong machine code. So
+# a later version compiles in the public way, until the tests have passed with this raised.
+NEWEST_TESTED = (0, 68)
+_PUBLIC_OPTIONS = ("error_model", "fastmath", "forceinline")
 
 
-class _Unoptimised(JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-
-class _Unemitted(_Unoptimised):
-    _final_module: Any
-
-    def _finalize_final_module(self) -> None:
-        """Emit only the variables, whose addresses numba asks for."""
-        whole = self._final_module
-        self._final_module = self._variables = whole.clone()
-        for function in self._variables.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"
-        super()._finalize_final_module()
-        self._final_module = whole
+def _overrides() -> Any:
+    major, minor, *_ = map(int, [*re.findall(r"\d+", numba.__version__), "0", "0"])
+    if not (0, 0) < (major, minor) <= NEWEST_TESTED:
+        return None
+    try:
+        from pymc_latentslice.kernels import overrides
+    except (ImportError, AttributeError):
+        return None
+    return overrides
 
 
-class Hasty(Compiler):
-    """For code whose speed does not matter."""
-
-    library = _Unoptimised
-
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+_OVERRIDES = _overrides()
+# The options for code whose speed does not matter.
+HASTY = {"pipeline_class": _OVERRIDES.Hasty} if _OVERRIDES else {}
 
 
-class Linked(Hasty):
-    """For code that is only linked into its callers, and optimised and emitted there.
-
-    Numba would do both at every level of a chain of calls.
-    """
-
-    library = _Unemitted
-
-
-class Callee(types.Dispatcher):
-    """A function that is compiled once for all integers, and not again for each constant."""
-
-    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
-        return super().get_call_type(context, tuple(map(types.unliteral, arguments)), keywords)
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this numba takes. The private ones only save time."""
+    try:
+        known = dir(numba.njit(lambda: None).targetdescr.options)
+    except AttributeError:
+        known = []
+    return {name: value for name, value in options.items() if name in (*_PUBLIC_OPTIONS, *known)}
 
 
-register_model(Callee)(models.OpaqueModel)
+def make_callable(function: Any, dispatcher: Any, options: dict[str, Any]) -> None:
+    """Let compiled code call `function`, which may have been compiled as `dispatcher` already."""
+    if _OVERRIDES:
+        _OVERRIDES.make_callable(function, dispatcher, options)
+    else:
+        register_jitable(**options)(function)

@@ -8,39 +8,43 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
-from numba.core.typing.templates import infer_global
 
-from pymc_latentslice.kernels.caching import keep_on_disk
-from pymc_latentslice.kernels.compilers import Callee, Linked
+from pymc_latentslice.kernels.compilers import HASTY, known_options, make_callable
 
 PATIENCE = 2.0  # seconds
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def cached(function: Any = None, **options: Any) -> Any:
+def cached(function: Any = None, hasty: bool = False, **options: Any) -> Any:
     """`numba.njit`, cached on disk until the function's module, or one that it imports, changes."""
     if function is None:
-        return functools.partial(cached, **options)
-    dispatcher = numba.njit(**options)(function)
-    if not numba.config.DISABLE_JIT:
+        return functools.partial(cached, hasty=hasty, **options)
+    dispatcher = numba.njit(**known_options(options), **(HASTY if hasty else {}))(function)
+    # Numba's public cache is no fallback: it would run stale code after a change to a callee.
+    with contextlib.suppress(Exception):  # no folder can be written, or numba's cache has changed
+        from pymc_latentslice.kernels.caching import keep_on_disk
+
         keep_on_disk(dispatcher)
+        dispatcher.is_kept_on_disk = True
     return dispatcher
+
+
+def is_kept_on_disk(kernel: Any) -> bool:
+    return hasattr(kernel.compiled, "is_kept_on_disk")
 
 
 def _compilable(bindable: bool = False, **options: Any) -> Callable[[Function], Function]:
     """A decorator that leaves a function plain Python, and lets compiled code call it too."""
     usual = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    options = usual | {"fastmath": False} | options
+    options = known_options(usual | {"fastmath": False} | options)
 
     def decorate(function: Any) -> Any:
         if numba.config.DISABLE_JIT:
             return function
         if bindable:
-            function.compiled = dispatcher = cached(function, **options)
-        else:
-            function.linked = dispatcher = numba.njit(pipeline_class=Linked, **options)(function)
-        infer_global(function, Callee(dispatcher))
+            function.compiled = cached(function, **options)
+        make_callable(function, function.compiled if bindable else None, options)
         return function
 
     return decorate
@@ -55,11 +59,6 @@ vectorised = _compilable(_nrt=False, fastmath={"reassoc", "contract"})
 # The same for a function that is given to `bind`. Each is compiled and cached on its own.
 kernel = _compilable(bindable=True, _nrt=False)
 allocating_kernel = _compilable(bindable=True, _nrt=True)
-
-
-def require_compiler(step: str) -> None:
-    if numba.config.DISABLE_JIT:
-        raise RuntimeError(f"{step} needs numba's compiler, which NUMBA_DISABLE_JIT turns off.")
 
 
 @contextlib.contextmanager

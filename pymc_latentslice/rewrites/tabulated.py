@@ -10,7 +10,7 @@ from pytensor.tensor.elemwise import Elemwise
 from scipy.special import gammaln
 
 from pymc_latentslice.graph import internals
-from pymc_latentslice.kernels.caching import source_key
+from pymc_latentslice.kernels.sources import source_key
 
 _SOURCE = source_key(__file__)
 _TABLE = gammaln(np.arange(1024.0))

@@ -17,7 +17,8 @@ from pymc_latentslice.diagnosis.describe import TUNED, Description, rows_of, tab
 from pymc_latentslice.diagnosis.start import enter
 from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.compiling import announcing, require_compiler
+from pymc_latentslice.kernels.checkup import require_compiler
+from pymc_latentslice.kernels.compiling import announcing
 from pymc_latentslice.kernels.target import EVALUATIONS
 from pymc_latentslice.steps import counts
 from pymc_latentslice.steps.arguments import value_variables, whole_number
