@@ -22,9 +22,11 @@ from pymc_latentslice.graph.facts import rebuild
 from pymc_latentslice.graph.model import ModelGraph, Term
 from pymc_latentslice.graph.ops import foreign_names, python_names
 from pymc_latentslice.graph.supports import supports_in
+from pymc_latentslice.rewrites.complements import use_complements
 from pymc_latentslice.rewrites.guards import guard, opaque_depths, screens
 from pymc_latentslice.rewrites.matrices import guard_matrices
 from pymc_latentslice.rewrites.precision import widen
+from pymc_latentslice.rewrites.rounding import round_down
 from pymc_latentslice.rewrites.shortcuts import take_shortcuts
 from pymc_latentslice.structure.colouring import (
     LEAST_SAVING,
@@ -43,8 +45,8 @@ WORTH_A_GRADIENT = 20
 def safe_terms(graph: ModelGraph, terms: list[Term]) -> list[Term]:
     """Rewritten to be cheap, and harmless at any value of the moved variables."""
     supports = supports_in(graph, terms)
-    terms = take_shortcuts(widen(graph, terms), graph.facts)
-    return guard(graph, guard_matrices(graph, terms), supports)
+    terms = take_shortcuts(widen(graph, use_complements(graph, terms)), graph.facts)
+    return round_down(graph, guard(graph, guard_matrices(graph, terms), supports))
 
 
 class Density:

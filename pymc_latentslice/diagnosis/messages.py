@@ -74,9 +74,18 @@ def met_nan(chain: Conditional) -> str:
 
 def met_pole(chain: Conditional) -> str:
     return (
-        f"The log density was +inf at some values of {names(chain)}, probably from rounding "
-        "far in a tail or at the edge of the support. They are treated as impossible, so any mass "
-        "there is missing from the draws."
+        f"The log density was +inf at some values of {names(chain)}: a pole, or an overflow, far "
+        "in a tail or at the edge of the support. They are treated as impossible, so any mass "
+        "there is missing. If draws gather next to them, do not trust the result."
+    )
+
+
+def lost_digits(terms: list[str]) -> str:
+    listed = ", ".join(f"'{name}'" for name in terms)
+    return (
+        f"Some draws lie where the log density of {listed} has lost its digits to rounding. The "
+        "chain is kept from going further, so a tail of the posterior may be missing. Look for a "
+        "parameter with extreme draws, such as a huge shape, and give it a tighter prior."
     )
 
 

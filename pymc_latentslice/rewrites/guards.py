@@ -23,20 +23,17 @@ from pymc_latentslice.graph.ops import is_foreign, nested
 from pymc_latentslice.graph.supports import Support
 from pymc_latentslice.rewrites.lengths import Lengths
 
-# Beyond this, differences of log gammas are rounding noise, which can beat the true mode.
-LARGEST_GAMMA_ARGUMENT = 1e12
 _SAME_VALUES = (DimShuffle, Reshape, SpecifyShape, ScalarFromTensor, TensorFromScalar)
 
 
 def guard(graph: ModelGraph, terms: list[Term], supports: Mapping[str, Support]) -> list[Term]:
-    """Rewrite the terms so that no index or slice leaves its array and no log gamma is noise.
+    """Rewrite the terms so that no index or slice leaves its array.
 
     Any such mishap makes the density NaN instead, unless some term is -inf.
     """
     facts = graph.facts
     ranges = {graph.unknowns[name]: support.outermost() for name, support in supports.items()}
-    reals = {v for v in graph.moved if v.dtype.startswith("float")}
-    scope = _Guard(facts, set(graph.unknowns.values()), reals, ranges)
+    scope = _Guard(facts, set(graph.unknowns.values()), ranges)
     guarded = rewrite_terms(terms, scope.rule)
     for condition in scope.conditions:
         names = sorted(leaf.name for leaf in facts.leaves(condition) if leaf not in facts.data)
@@ -48,17 +45,13 @@ def guard(graph: ModelGraph, terms: list[Term], supports: Mapping[str, Support])
 class _Guard:
     """Makes a graph, or one loop's body, safe. While the `conditions` hold, it is unchanged.
 
-    `unknowns` are the leaves that may take any value, and `reals` those that wide windows move.
+    `unknowns` are the leaves that may take any value.
     """
 
     def __init__(
-        self,
-        facts: Facts,
-        unknowns: set[Variable],
-        reals: set[Variable],
-        ranges: Mapping[Variable, Support],
+        self, facts: Facts, unknowns: set[Variable], ranges: Mapping[Variable, Support]
     ) -> None:
-        self._facts, self._unknowns, self._reals, self._ranges = facts, unknowns, reals, ranges
+        self._facts, self._unknowns, self._ranges = facts, unknowns, ranges
         self._lengths = Lengths(facts, self._varies)
         self.conditions = self._lengths.conditions
 
@@ -67,14 +60,7 @@ class _Guard:
             return self._loop(node)
         if isinstance(node.op, internals.GATHERS + internals.SCATTERS):
             node = self._clipped(node)
-        node = self._lengths.fitted(node)
-        if isinstance(internals.core_op(node.op), ps.GammaLn):
-            (argument,) = node.inputs
-            if self._reals & self._facts.leaves(argument):
-                result = pt.switch(argument > LARGEST_GAMMA_ARGUMENT, np.nan, node.outputs[0])
-                self._lengths.alike(result, argument)
-                return [result]
-        return node.outputs
+        return self._lengths.fitted(node).outputs
 
     def _varies(self, variable: Variable) -> bool:
         return not self._unknowns.isdisjoint(self._facts.leaves(variable))
@@ -105,13 +91,12 @@ class _Guard:
             loop = Loop(node)
             given = {inner: v for inner, v in loop.sources.items() if inner not in loop.states}
             unknowns = {*loop.states, *(inner for inner, v in given.items() if self._varies(v))}
-            moved = {i for i, v in loop.sources.items() if self._reals & self._facts.leaves(v)}
             ranges = {
                 inner: Support(*_range(v, self._ranges, self._facts))
                 for inner, v in given.items()
                 if "int" in getattr(v, "dtype", "")
             }
-            scope = _Guard(Facts(), unknowns, moved and {*moved, *loop.states}, ranges)
+            scope = _Guard(Facts(), unknowns, ranges)
             body = rebuild(loop.outputs, scope.rule)
             if body != loop.outputs:
                 held = pt.all([pt.all(condition) for condition in scope.conditions])

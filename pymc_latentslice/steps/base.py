@@ -14,6 +14,7 @@ from pytensor.graph import Variable
 from pymc_latentslice.compiled.conditional import Conditional, Point, Snapshot
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import TUNED, Description, rows_of, table
+from pymc_latentslice.diagnosis.rounding import DRAWS_PER_CHECK, shaped_by_rounding
 from pymc_latentslice.diagnosis.start import enter
 from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
@@ -176,6 +177,8 @@ class Step(ProtocolStep):
             names[3]: transitions,
             "warning": None if self.tune else self._warning(chain, failures, nans, infinities),
         }
+        if not self.tune and stats["warning"] is None:
+            stats["warning"] = self._if_digits_are_lost(result)
         if run.record.failures:
             stats = FailingStats(stats, run.record.failures)
         return result, [stats]
@@ -261,6 +264,16 @@ class Step(ProtocolStep):
             record.warned.add("review")
             return _sampler_warning(review) if review else None
         return None
+
+    def _if_digits_are_lost(self, point: Point) -> SamplerWarning | None:
+        record = self._run.record
+        if record.draws % DRAWS_PER_CHECK or "lost_digits" in record.warned:
+            return None
+        record.allowances = record.allowances or {}
+        if not (terms := shaped_by_rounding(self._density, point, record.allowances)):
+            return None
+        record.warned.add("lost_digits")
+        return _sampler_warning(messages.lost_digits(terms))
 
 
 def _hides_interruption(error: BaseException) -> bool:

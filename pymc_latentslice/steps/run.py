@@ -21,6 +21,7 @@ class Record:
     reported: int = 0  # the failures in the latest warning that counted them
     warned: set[str] = field(default_factory=set)
     watch: Watch = field(default_factory=Watch)
+    allowances: dict[str, float] | None = None  # the least that each term was rounded down by
 
 
 @dataclass(eq=False)

@@ -39,7 +39,7 @@ class Joint:
 
     def __init__(self, graph: ModelGraph, compile_kwargs: Mapping[str, Any]) -> None:
         self.graph, self._compile_kwargs = graph, compile_kwargs
-        self._terms = safe_terms(graph, graph.terms() + graph.turns())
+        self.terms = safe_terms(graph, graph.terms() + graph.turns())
         self.size = sum(map(graph.facts.size, graph.moved))
         self.names = frozenset(v.name for v in graph.moved)
         reals = [v for v in graph.moved if v.dtype.startswith("float")]
@@ -99,7 +99,7 @@ class Joint:
     def _conditional(self, graph: ModelGraph) -> Density | None:
         if not any(map(graph.facts.size, graph.moved)):
             return None
-        terms = [term for term in self._terms if graph.moves(term.logp)]
+        terms = [term for term in self.terms if graph.moves(term.logp)]
         return Density(graph, terms, self._compile_kwargs, structured=True)
 
     def _plan(self, integers: Density) -> None:
@@ -115,7 +115,7 @@ class Joint:
         if choice.order.size:
             try:
                 self._summation = Summation(
-                    self._reals, self._terms, integers, obstacles, self._compile_kwargs
+                    self._reals, self.terms, integers, obstacles, self._compile_kwargs
                 )
                 found = self._summation.obstacles
             except Unsupported:

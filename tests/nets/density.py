@@ -15,10 +15,11 @@ import pymc as pm
 import pytensor
 from scipy import special
 
+from pymc_latentslice.rewrites.rounding import ROUNDINGS
 from tests.graph.analysis import Interpreter
+from tests.nets import random_models
 from tests.nets.adapter import insides, sparing_the_compiler
 from tests.nets.arrangements import IN_PYTHON, OWNERS, is_real
-from tests.nets.random_models import Builder
 
 FAR = (8, 20, 38, 90, 400, 730, 1e4, 1e9)
 MOST_STATES = 128
@@ -44,7 +45,7 @@ def check_model(seed, numba=False, owners=OWNERS, wanted=()):
 
 class Case:
     def __init__(self, rng, wanted):
-        self.rng, self.builder, self.counts = rng, Builder(rng, wanted), Counter()
+        self.rng, self.builder, self.counts = rng, random_models.Builder(rng, wanted), Counter()
         with pm.Model(check_bounds=rng.random() > 0.05) as self.model:
             self.builder.build()
             self._logp = self.model.compile_logp(mode=IN_PYTHON)
@@ -160,9 +161,11 @@ class Case:
             miss = abs((found[0] - found[1]) - (true[0] - true[1]))
             miss -= self._precision * max(10, *np.abs(true))
             agrees = miss <= 0 or miss <= self._rounding(truth, point) + self._rounding(truth, base)
-        if not agrees and (self._has_noisy_gamma(point) or self._has_noisy_gamma(base)):
-            self.counts["left out for a huge log gamma"] += 1
-            return
+        if not agrees:
+            noise = self._log_gamma_noise(point) + self._log_gamma_noise(base)
+            if miss <= noise if np.isfinite([*found, *true]).all() else noise > 1:
+                self.counts["left out for a huge log gamma"] += 1
+                return
         if not agrees:
             raise Mismatch(
                 f"{what}: from {found[1]} to {found[0]}, but in PyMC from {true[1]} to {true[0]}"
@@ -170,14 +173,15 @@ class Case:
             )
         self.counts[f"{what} in the tails" if far else what] += 1
 
-    def _has_noisy_gamma(self, point):
-        """Steps refuse, on purpose, a log gamma so large that differences of it are noise.
-
-        In float32 PyMC's own turn to noise far sooner, where the steps' do not.
-        """
+    def _log_gamma_noise(self, point):
+        """How far PyMC's log gammas may be rounded, in all rows. Steps round them down that far."""
         inputs = {unknown.value: point[name] for name, unknown in self.unknowns.items()}
-        limit = 1e3 if pytensor.config.floatX == "float32" else 1e12
-        return any(np.any(value > limit) for value in Interpreter(self._gamma_arguments)(inputs))
+        arguments = Interpreter(self._gamma_arguments)(inputs)
+        if pytensor.config.floatX == "float32" and any(np.any(a > 1e3) for a in arguments):
+            return np.inf  # PyMC's own are noise by now, where the steps' are not
+        sizes = [np.nanmax(special.gammaln(np.maximum(a, 2.0)), initial=0) for a in arguments]
+        rows = max(map(np.size, [*arguments, *point.values()]))
+        return 2 * ROUNDINGS * np.finfo(float).eps * max(rows, *random_models.LENGTHS) * sum(sizes)
 
     @functools.cached_property
     def _gamma_arguments(self):
