@@ -195,7 +195,7 @@ class _Rounding:
         error, tiny = direction * _error(value), np.finfo(value.dtype).tiny
         if role == DIVISOR and operands(value, CDFS):
             if found := operands(value, ps.BetaInc):
-                result = self._incomplete_beta(*found, error, tiny)
+                result = self._incomplete_beta(found, error, tiny)
             result = result + tiny if direction == UP else result  # any cdf may underflow
         if direction == UP and role == LOGARITHM and (found := operands(result, ps.Log1mexp)):
             result = pt.log1mexp(found[0] - tiny)
@@ -213,9 +213,10 @@ class _Rounding:
         return result
 
     def _incomplete_beta(
-        self, a: Variable, b: Variable, x: Variable, error: np.floating, tiny: np.floating
+        self, inputs: list[Variable], error: np.floating, tiny: np.floating
     ) -> Variable:
         """A bound on the side of `error`. Its x is often a difference itself, as in a t's cdf."""
+        a, b, x = inputs
         bound = pt.betainc(a, b, pt.clip(x + error, 0, 1) if self._sizes.moves(x) else x)
         if error > 0:
             bound = bound + np.asarray(SMALLEST_BETA, bound.dtype)
