@@ -39,9 +39,8 @@ def operands(value: Variable, kind: type | tuple[type, ...]) -> list[Variable]:
 
 
 def is_maximum(node: Apply) -> bool:
-    """A maximum, or the smooth maximum with which a mixture adds up its components."""
-    names = ("Maximum", "ScalarMaximum", "LogSumExp", "LogAddExp")  # they differ between versions
-    return isinstance(node.op, Max) or type(internals.core_op(node.op)).__name__ in names
+    name = type(internals.core_op(node.op)).__name__
+    return isinstance(node.op, Max) or name in ("Maximum", "ScalarMaximum")
 
 
 def carried(node: Apply) -> range:
@@ -55,7 +54,8 @@ def carried(node: Apply) -> range:
         return range(count - len(internals.joined(node)), count)
     if isinstance(node.op, internals.SCATTERS):
         return range(2)
-    return range(count if isinstance(node.op, MakeVector) or is_maximum(node) else 0)
+    adds_logs = type(core).__name__ in ("LogSumExp", "LogAddExp")  # only some versions have them
+    return range(count if isinstance(node.op, MakeVector) or is_maximum(node) or adds_logs else 0)
 
 
 class Magnitudes:

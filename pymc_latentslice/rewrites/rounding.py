@@ -168,11 +168,12 @@ class _Rounding:
         }
 
     def _parts_of_log(self, wanted: _Bound) -> dict[int, _Bound]:
-        """Only a divisor's digits matter: any other small probability lowers the density anyway."""
+        """Only a divisor's differences matter: any other small one lowers the density anyway."""
         value, direction, _, matters = wanted
         (argument,) = value.owner.inputs
         if operands(value, ps.Log1mexp):
-            return {0: _Bound(argument, DOWN, LOGARITHM, ALWAYS)} if direction == UP else {}
+            matters = ALWAYS if direction == UP else HARMLESS
+            return {0: _Bound(argument, -direction, LOGARITHM, matters)}
         if direction == DOWN and matters != ALWAYS:
             return {0: _Bound(argument, DOWN, FACTOR)}
         is_difference = operands(value, ps.Log1p) and self._sizes.sign(argument) != POSITIVE
@@ -193,12 +194,15 @@ class _Rounding:
         if not self._sizes.moves(value):
             return value
         error, tiny = direction * _error(value), np.finfo(value.dtype).tiny
-        if role == DIVISOR and operands(value, CDFS):
-            if found := operands(value, ps.BetaInc):
-                result = self._incomplete_beta(found, error, tiny)
-            result = result + tiny if direction == UP else result  # any cdf may underflow
-        if direction == UP and role == LOGARITHM and (found := operands(result, ps.Log1mexp)):
-            result = pt.log1mexp(found[0] - tiny)
+        if role != LOGARITHM and (found := operands(value, ps.BetaInc)):
+            result = self._incomplete_beta(found, error, tiny)
+        if direction == UP and role == DIVISOR and operands(value, CDFS):
+            result = result + tiny  # it may have underflowed
+        if role == LOGARITHM and (found := operands(result, ps.Log1mexp)):
+            if direction == UP:
+                result = pt.log1mexp(found[0] - tiny)
+            elif result is not value:
+                result = pt.log1mexp(pt.minimum(found[0], 0))  # a bound may overshoot
         if (
             direction == DOWN
             and matters == ALWAYS
@@ -215,7 +219,11 @@ class _Rounding:
     def _incomplete_beta(
         self, inputs: list[Variable], error: np.floating, tiny: np.floating
     ) -> Variable:
-        """A bound on the side of `error`. Its x is often a difference itself, as in a t's cdf."""
+        """A bound on the side of `error`.
+
+        Rounding x can change it wholly: near 1 if a shape is huge, as in a negative binomial's cdf,
+        and near 0 if x is a difference itself, as in a t's.
+        """
         a, b, x = inputs
         bound = pt.betainc(a, b, pt.clip(x + error, 0, 1) if self._sizes.moves(x) else x)
         if error > 0:

@@ -160,6 +160,20 @@ def test_an_incomplete_beta_that_underflows_early_makes_no_peak():
     assert (found < np.log(2 * np.arange(1000, 1250))).all()
 
 
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_censored_count_with_a_huge_shape_makes_no_peak(mixed):
+    def censored(x):
+        base = pm.NegativeBinomial.dist(mu=3, alpha=pt.exp(x))
+        base = pm.Mixture.dist([0.5, 0.5], [base, pm.Poisson.dist(3)]) if mixed else base
+        pm.Censored("y", base, 1, 4, observed=COUNTS)
+
+    limit = stats.poisson(3)
+    exact = limit.logcdf(1) + limit.logpmf(3) + limit.logsf(3)
+    excess = log_density(censored, np.linspace(20, 60, 200)) - exact
+    assert excess[0] == pytest.approx(0, abs=1e-3)
+    assert not (excess > SINGLE).any()
+
+
 def test_pytensor_evaluates_the_same_bound():
     likelihood, exact = LOSSES["in a mixture"]
     near, far = log_density(likelihood, [3.0, 33.0], UNCOMPILED) - [exact(3), exact(33)]
