@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_latentslice.tuning.penalties import PENALTY
+
 LogDensities = Callable[[np.ndarray], np.ndarray]
 MAX_RESCALINGS = 16
 
@@ -30,7 +32,7 @@ def conjugate_axes(
     for i, j in zip(np.array_split(rows, chunks), np.array_split(columns, chunks), strict=True):
         both = steps[i] + steps[j]
         bend = 2 * centre - log_densities(x + both) - log_densities(x - both)
-        cross = np.where(np.isfinite(bend), (bend - bends[i] - bends[j]) / 2, 0)
+        cross = np.where(np.abs(bend) < PENALTY * fall, (bend - bends[i] - bends[j]) / 2, 0)
         # Beyond this the density is far from quadratic, and the difference means nothing.
         limit = 2 * np.sqrt(np.abs(bends[i] * bends[j]))
         hessian[i, j] = hessian[j, i] = np.clip(cross, -limit, limit)
@@ -47,13 +49,19 @@ def _rescale(
     count = len(directions)
     lengths, up, down = np.ones(count), np.zeros(count), np.zeros(count)
     curved, walled, todo = np.zeros(count, bool), np.zeros(count, bool), np.arange(count)
+    steep = np.zeros(count, bool)
     for _ in range(MAX_RESCALINGS):
         steps = lengths[todo, None] * directions[todo]
         up[todo], down[todo] = np.split(log_densities(np.vstack([x + steps, x - steps])), 2)
         bend = np.abs(2 * centre - up[todo] - down[todo]) / fall
-        walled[todo] |= np.isinf(bend)
+        # No parabola flattens so much in one rescaling. The step before went onto a penalty, which
+        # from now on counts as a wall.
+        cliff = steep[todo] & (bend < 0.2)
+        bend[walled[todo] & (bend > PENALTY)] = np.inf
+        steep[todo] = np.isfinite(bend) & (bend > PENALTY)
+        walled[todo] |= np.isinf(bend) | cliff
         curved[todo] = (bend > 0.2) & (bend < 3)
-        unsettled = ~curved[todo] & ~(walled[todo] & (bend < 1))
+        unsettled = ~curved[todo] & (cliff | ~(walled[todo] & (bend < 1)))
         todo, bend = todo[unsettled], bend[unsettled]
         if not todo.size:
             break

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_latentslice.kernels.ellipse import Student
 from pymc_latentslice.tuning.curvature import LogDensities
+from pymc_latentslice.tuning.penalties import PENALTY
 
 MAX_BACKTRACKS = 8
 SMALL_RISE = 0.003
@@ -47,7 +48,8 @@ def climb(
     x, heights = starts.copy(), log_densities(starts)
     count, size = x.shape
     nudges = h / np.linalg.norm(guide.readout, axis=0)
-    inverse_hessians = np.tile(guide.axes.T @ guide.axes, (count, 1, 1))
+    inverse_hessians = np.tile(guess := guide.axes.T @ guide.axes, (count, 1, 1))
+    escaped = np.zeros(count, bool)  # from a penalty, whose slope says nothing about the density
     slopes, steps, stalls = np.zeros_like(x), np.zeros_like(x), np.zeros(count, int)
     kept, promised = np.isfinite(heights), np.zeros(count)
     for iteration in range(iterations):
@@ -55,24 +57,32 @@ def climb(
         if not live.size:
             break
         nudged = log_densities((x[live, None] + np.diag(nudges)).reshape(-1, size))
-        slope = (nudged.reshape(-1, size) - heights[live, None]) / nudges
-        slope[~np.isfinite(slope)] = 0
+        rises = nudged.reshape(-1, size) - heights[live, None]
+        walled = ~np.isfinite(rises) | _is_cliff(-rises, heights[live, None])
+        slope = np.where(walled, 0, rises) / nudges
         if iteration:
             change = slopes[live] - slope
             inverse_hessians[live] = _update(inverse_hessians[live], steps[live], change)
+            inverse_hessians[escaped] = guess
         step = (inverse_hessians[live] @ slope[:, :, None])[:, :, 0]
         step /= np.maximum(np.abs(step / strides).max(1, keepdims=True), 1)
         promised[live] = (step * slope).sum(1)
-        step, rise = _backtrack(log_densities, x[live], heights[live], step, promised[live])
+        step, reached = _backtrack(log_densities, x[live], heights[live], step, promised[live])
 
-        x[live] = wrap(x[live] + step)
-        heights[live] += rise
+        # The height is not a sum of rises, which would lose its digits on the way up from -1e30.
+        rise, heights[live] = reached - heights[live], reached
+        x[live], escaped[live] = wrap(x[live] + step), _is_cliff(rise, reached)
         slopes[live], steps[live] = slope, step
         stalls[live] = (stalls[live] + 1) * (rise < SMALL_RISE) + (rise == 0)
         kept &= ~_overtaken(x @ guide.readout.T, heights)
     order = np.flatnonzero(kept)[np.argsort(-heights[kept])]
     stopped = stalls[order] >= 2
     return Ends(x[order], heights[order], stopped, stopped & (promised[order] < 10 * SMALL_RISE))
+
+
+def _is_cliff(falls: np.ndarray, tops: np.ndarray) -> np.ndarray:
+    """Whether each fall is so great, beside the height at its top, that it is onto a penalty."""
+    return falls > PENALTY + np.abs(tops)
 
 
 def _update(inverse_hessians: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -95,17 +105,17 @@ def _backtrack(
     steps: np.ndarray,
     promised: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Shorten each step until it rises, or else to nothing. Returns the steps and their rises."""
-    lengths, rises, todo = np.ones(len(x)), np.zeros(len(x)), np.flatnonzero(promised > 1e-4)
+    """Shorten each step until it rises, or else to nothing. Returns the steps and new heights."""
+    lengths, reached, todo = np.ones(len(x)), heights.copy(), np.flatnonzero(promised > 1e-4)
     for _ in range(MAX_BACKTRACKS):
         if not todo.size:
             break
-        rise = log_densities(x[todo] + lengths[todo, None] * steps[todo]) - heights[todo]
-        straight = lengths[todo] * promised[todo]
+        found = log_densities(x[todo] + lengths[todo, None] * steps[todo])
+        rise, straight = found - heights[todo], lengths[todo] * promised[todo]
         done = rise > 0.01 * straight
-        rises[todo[done]], todo = rise[done], todo[~done]
+        reached[todo[done]], todo = found[done], todo[~done]
         lengths[todo] *= np.clip(straight / (straight - rise) / 2, 0.1, 0.5)[~done]
-    return np.where(rises[:, None] > 0, lengths[:, None] * steps, 0), rises
+    return np.where((reached > heights)[:, None], lengths[:, None] * steps, 0), reached
 
 
 def _overtaken(u: np.ndarray, heights: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from pymc_latentslice.tuning.curvature import LogDensities, conjugate_axes
 from pymc_latentslice.tuning.fit import student_on
 from pymc_latentslice.tuning.modes.climbing import Ends, climb
 from pymc_latentslice.tuning.modes.mode import DIP, Mode, squared_radii
+from pymc_latentslice.tuning.penalties import PENALTY, is_forbidden
 
 MAX_MODES = 24
 ITERATIONS, HASTY_ITERATIONS = 60, 14
@@ -32,14 +33,13 @@ class Expedition:
         self.chain, self.guide, self.patient = chain, guide, patient
         # The ends of a turn are no walls to a climb, or they would cut a mode in two.
         self.log_densities = lambda points: log_densities(chain.within_turns(points))
-        self.starts = self._far_points(climbs)
+        self.starts, self.height = self._far_points(climbs), chain.log_density()
         for _ in range(3):  # a start that a constraint forbids is brought nearer
-            forbidden = log_densities(self.starts) == -np.inf
+            forbidden = is_forbidden(log_densities, self.starts, chain.x, self.height)
             if not forbidden.any():
                 break
             self.starts[forbidden] = (self.starts[forbidden] + chain.x) / 2
         self.strides = np.maximum(_spread(self.starts), np.linalg.norm(guide.axes, axis=0))
-        self.height = chain.log_density()
         self.nudge = max(1e-5, np.sqrt(chain.precision * abs(self.height)))
         # The log mass about the chain, if it is at a typical point, and the doubt in that.
         self.mass_here = self.height + chain.x.size / 2 + np.linalg.slogdet(guide.axes)[1]
@@ -83,7 +83,9 @@ class Expedition:
     def _climb(self, *starts: np.ndarray, guide: Student | None = None) -> Ends:
         rows, iterations = np.vstack(starts), ITERATIONS if self.patient else HASTY_ITERATIONS
         settings = self.strides, self.nudge, iterations, self.chain.within_turns
-        return climb(self.log_densities, rows, guide or self.guide, *settings)
+        ends = climb(self.log_densities, rows, guide or self.guide, *settings)
+        # Every point of a penalty is level, but they are not the many tops of a rugged density.
+        return Ends(*(part[ends.heights > self.height - PENALTY] for part in ends))
 
     def _turn_around(self, tops: np.ndarray) -> np.ndarray:
         """Put the ends of each angle's turn between the tops, and return those within it."""
@@ -140,7 +142,7 @@ class Expedition:
                 probes = np.array([top, top])
                 probes[:, i] = -END, END
                 left, right = self.log_densities(probes)
-                if left > -np.inf and abs(left - right) < 0.01:
+                if left > self.height - PENALTY and abs(left - right) < 0.01:
                     angles.append(i)
         angles = sorted(angles, key=lambda i: -abs(top[i]))[:MOST_WRAPPED]
         starts = np.tile(top, (2 ** len(angles), 1))
