@@ -193,7 +193,7 @@ def test_registration_reaches_the_workers(client):
 
 def test_an_error_in_a_chain_comes_out_as_itself(client):
     with pm.Model(), pytest.raises(pm.exceptions.SamplingError):
-        pm.Potential("never", pt.switch(pm.Normal("x") > 9, 0, -np.inf))
+        pm.Potential("pole", pt.switch(pm.Normal("x") > 9, 0, np.inf))
         sample_on(client, step=LatentSlice(), **RUN)
 
 

@@ -122,7 +122,7 @@ class Density:
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
         return self.graph.outdated(point)
 
-    def inspector(self, fast: bool) -> Callable[..., dict[str, np.ndarray]]:
+    def inspector(self) -> Callable[..., dict[str, np.ndarray]]:
         """A function that gives the entries of each term, stopping before any unsafe one."""
         depths = opaque_depths(self.graph, [term.logp for term in self.terms])
         stages = []
@@ -131,8 +131,8 @@ class Density:
             logps = [logp.ravel() for logp in resolve_checks([term.logp for term in terms], True)]
             lengths = pt.stack([logp.size for logp in logps])
             (lengths,) = rebuild([lengths], self.graph.facts.fold_shape)  # so that a tape will do
-            options = self.layout.compile_kwargs if fast else INTERPRETED
-            stages.append((terms, self.layout.compile(pt.concatenate([lengths, *logps]), options)))
+            program = self.layout.compile(pt.concatenate([lengths, *logps]), INTERPRETED)
+            stages.append((terms, program))
 
         def inspect(*arrays: np.ndarray) -> dict[str, np.ndarray]:
             found: dict[str, np.ndarray] = {}

@@ -18,7 +18,7 @@ def names(chain: Conditional) -> str:
 
 
 def culprits(chain: Conditional, x: np.ndarray) -> str:
-    found = chain.density.inspector(fast=False)(x, chain.given)
+    found = chain.density.inspector()(x, chain.given)
     with np.errstate(invalid="ignore"):
         sums = {name: entries.sum() for name, entries in found.items()}
     bad = [

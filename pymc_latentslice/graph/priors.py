@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Ordered
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable
@@ -48,7 +50,14 @@ class Prior:
 
 def _unconstrained(model: pm.Model, rv: Variable) -> Variable:
     transform = model.rvs_to_transforms[rv]
-    return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+    if transform is None:
+        return rv
+    value = rv
+    for part in getattr(transform, "transform_list", [transform]):
+        if isinstance(part, Ordered):  # PyMC's draws ignore the order that the transform imposes
+            value = pt.sort(value) if part.ascending else -pt.sort(-value)
+        value = part.forward(value, *rv.owner.inputs)
+    return value
 
 
 def unpacked(node: Apply) -> list[Variable] | None:

@@ -1,12 +1,12 @@
 """What all steps share: from PyMC's point to a kernel and back."""
 
+import functools
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.util import get_random_generator
 from pytensor.graph import Variable
@@ -15,7 +15,7 @@ from pymc_latentslice.compiled.conditional import Conditional, Point, Snapshot
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import TUNED, Description, rows_of, table
 from pymc_latentslice.diagnosis.rounding import DRAWS_PER_CHECK, shaped_by_rounding
-from pymc_latentslice.diagnosis.start import enter
+from pymc_latentslice.diagnosis.start import Start, Starter, log_density_at_start
 from pymc_latentslice.diagnosis.stuck import stuck_variables
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.kernels.checkup import require_compiler
@@ -36,6 +36,7 @@ class Step(ProtocolStep):
     """Subclasses say what to compile, and give a chain its tuner, whose plan makes each draw."""
 
     discrete: ClassVar[bool | None] = False  # None for a step that takes both kinds
+    _starter: Starter | None = None
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         model = pm.modelcontext(kwargs.get("model"))
@@ -89,8 +90,10 @@ class Step(ProtocolStep):
     def _kernel_name(self, sites: np.recarray) -> str:
         return TUNED
 
-    def _enter(self, chain: AnyChain, point: Point) -> Callable[[], str] | None:
-        return enter(chain, point)
+    def _load_start(self, chain: AnyChain, point: Point) -> float:
+        """Put a start into the chain, and return its log density."""
+        chain.load(point)
+        return log_density_at_start(chain)
 
     def _refuse_infinity(self, chain: AnyChain) -> None:
         messages.refuse_infinity(chain)
@@ -152,7 +155,8 @@ class Step(ProtocolStep):
     def _step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         run = self._run
         try:
-            chain = run.chain = self._chain_at(point)
+            chain, point = self._chain_at(point)
+            run.chain = chain
             if chain is None:
                 return dict(point), [dict.fromkeys(self.stat_names, 0) | {"warning": None}]
             transitions = self._draw(chain)
@@ -179,6 +183,10 @@ class Step(ProtocolStep):
         }
         if not self.tune and stats["warning"] is None:
             stats["warning"] = self._if_digits_are_lost(result)
+        if run.suspect_start and not self.tune and stats["warning"] is None:
+            run.suspect_start = False
+            if message := self._starts().if_still_penalised(result):
+                stats["warning"] = _sampler_warning(message)
         if run.record.failures:
             stats = FailingStats(stats, run.record.failures)
         return result, [stats]
@@ -196,15 +204,15 @@ class Step(ProtocolStep):
         chain.draw(tuner.plan)
         return tuner.plan.transitions
 
-    def _chain_at(self, point: Point) -> Conditional | None:
-        """The chain, loaded with `point`. None means that this draw moves nothing."""
+    def _chain_at(self, point: Point) -> tuple[Conditional | None, Point]:
+        """The loaded chain, and `point` as mended. With no chain, that point is the draw."""
         chain = self._run.chain
         if isinstance(chain, tuple):  # only now: PyMC also sets states that it is about to reset
             chain = self._resume(chain)
         if chain is None or chain.rng is not self.rng or chain.data_changed():
             return self._start(point)
         chain.load(point)
-        return chain
+        return chain, point
 
     def _resume(self, snapshot: Snapshot) -> Conditional | None:
         if self._density.outdated(snapshot.values):
@@ -212,30 +220,40 @@ class Step(ProtocolStep):
         chain = self._new_chain(self.rng)
         return chain if chain.restore(snapshot) else None
 
-    def _start(self, point: Point) -> Conditional | None:
+    def _start(self, point: Point) -> tuple[Conditional | None, Point]:
         """Start on `point` with the present data."""
         if self._density.outdated(point):
             self._density = self._compile(self._graph_at(point))
         if self._density.size == 0:
-            return None
+            return None, point
         run, chain = self._run, self._new_chain(self.rng)
-        problem = self._enter(chain, point)
-        if problem is None:
-            if chain.x.size != run.size:
-                run.tuner, run.size = self._new_tuner(chain), chain.x.size
-            return chain
-        if run.waited or self._density.supports.keys() <= chain.spans.keys():
-            raise SamplingError(problem())
-        run.waited = True  # the step for those other integers may mend the start
-        return None
+        start = self._enter(chain, point)
+        if not start.ready:
+            run.waits += 1
+            return None, start.point
+        if chain.x.size != run.size:
+            run.tuner, run.size = self._new_tuner(chain), chain.x.size
+        run.waits, run.suspect_start = 0, start.suspect
+        return chain, start.point
+
+    def _enter(self, chain: AnyChain, point: Point) -> Start:
+        load = functools.partial(self._load_start, chain)
+        start = self._starts().start(point, load, self.rng, self._run.waits, self.tune)
+        chain.tally[EVALUATIONS] += start.evaluations
+        return start
+
+    def _starts(self) -> Starter:
+        graph = self._density.graph
+        if self._starter is None or self._starter.graph is not graph:
+            self._starter = Starter(graph, self._density.terms, self._compile_kwargs)
+        return self._starter
 
     def _retry_one_at_a_time(
         self, chain: Conditional, point: Point, evaluations: int
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Discard a draw in which a proviso of the colouring failed, and never colour again."""
         chain.uncolour()
-        if problem := self._enter(chain, point):  # the draw may have begun by mending `point`
-            raise SamplingError(problem())
+        self._load_start(chain, point)
         chain.tally[EVALUATIONS] = evaluations
         result, (stats,) = self._step(point)
         stats["warning"] = _sampler_warning(messages.uncoloured(chain))

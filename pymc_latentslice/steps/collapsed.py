@@ -1,6 +1,6 @@
 """The step for integers and reals together."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pymc_latentslice.compiled.conditional import Point
 from pymc_latentslice.diagnosis import messages
 from pymc_latentslice.diagnosis.describe import Description
 from pymc_latentslice.diagnosis.findings import findings
-from pymc_latentslice.diagnosis.start import enter
+from pymc_latentslice.diagnosis.start import log_density_at_start
 from pymc_latentslice.diagnosis.sums import describe_sums
 from pymc_latentslice.graph.model import ModelGraph
 from pymc_latentslice.moves import MOVES
@@ -18,6 +18,7 @@ from pymc_latentslice.steps.base import Step
 from pymc_latentslice.summing.chain import JointChain
 from pymc_latentslice.summing.joint import Joint
 from pymc_latentslice.summing.rounds import JointWarmup
+from pymc_latentslice.tuning.penalties import PENALTY
 
 
 class CollapsedSlice(Step):
@@ -72,16 +73,22 @@ class CollapsedSlice(Step):
     def _new_tuner(self, chain: JointChain) -> JointWarmup:
         return JointWarmup.untuned(chain, MOVES, self._transitions)
 
-    def _enter(self, chain: JointChain, point: Point) -> Callable[[], str] | None:
+    def _load_start(self, chain: JointChain, point: Point) -> float:
+        for half in chain.halves:
+            half.forget()
         chain.load(point)
-        if chain.integers is not None:
-            if problem := enter(chain.integers, point, chain.mend_by_summing):
-                return problem
-            point = chain.integers.store(point)
-        if chain.reals is None:
-            return None
+        logp = 0.0
+        if (integers := chain.integers) is not None:
+            integers.load(point)
+            if (logp := log_density_at_start(integers)) <= -PENALTY:
+                with integers.exploring():
+                    logp = integers.logp[0] if chain.mend_by_summing() else logp
+            point = integers.store(point)
+        if chain.reals is None or not np.isfinite(logp):
+            return logp
         chain.reals.forget()
-        return enter(chain.reals, point)
+        chain.reals.load(point)
+        return max(logp, log_density_at_start(chain.reals), key=abs)
 
     def _refuse_infinity(self, chain: JointChain) -> None:
         for half in chain.halves:

@@ -32,7 +32,8 @@ class Run:
     tuner: Tuner | None = None  # made at the first draw, since only then are the shapes certain
     size: int = 0  # the number of elements that the tuner describes
     tuning: bool = True  # whether the latest draw was one of warm-up
-    waited: bool = False  # whether other steps have had their turn to mend the start
+    waits: int = 0  # draws for which it has waited for other steps to mend the start
+    suspect_start: bool = False  # whether the chain began on what may be a penalty
     record: Record = field(default_factory=Record)
     turns: Turns = field(default_factory=Turns)
 

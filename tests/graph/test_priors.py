@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Ordered
 from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
@@ -31,6 +32,20 @@ def test_draws_follow_parents_data_and_transforms():
         (2 * stats.t(4).cdf(np.exp(found["packaged"]) / 2) - 1, stats.uniform()),
     ):
         assert stats.kstest(values.ravel(), exact.cdf).pvalue > FALSE_ALARM
+
+
+def test_draws_of_an_ordered_vector_are_order_statistics():
+    with pm.Model() as model:
+        pm.Normal("up", shape=2, transform=Ordered())
+        pm.Normal("down", shape=2, transform=Ordered(ascending=False))
+        pm.Exponential("chained", 1, shape=2, transform=Ordered())
+    found = draws_of(model)
+    for values, exact in (
+        (np.exp(found["up"][:, 1]), stats.halfnorm(scale=2**0.5)),
+        (np.exp(found["down"][:, 1]), stats.halfnorm(scale=2**0.5)),
+        (np.exp(found["chained"][:, 0]), stats.expon(scale=0.5)),
+    ):
+        assert stats.kstest(values, exact.cdf).pvalue > FALSE_ALARM
 
 
 def test_flat_priors_and_black_boxes_leave_out_only_what_depends_on_them():

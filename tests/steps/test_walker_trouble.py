@@ -71,7 +71,9 @@ def test_a_start_is_mended_by_whichever_step_can():
 def test_no_possible_start_is_an_error_that_names_the_variable():
     with pm.Model():
         pm.Binomial("y", pm.DiscreteUniform("n", 0, 5, shape=2), 0.5, observed=[2, 9])
-        with pytest.raises(SamplingError, match=r"'n'.*'y' is -inf.*100,000 evaluations.*initval"):
+        with pytest.raises(
+            SamplingError, match=r"'n'.*'y' is -inf.*search of .* found no.*initval"
+        ):
             sample(WalkerDiscrete(), chains=1)
 
 
