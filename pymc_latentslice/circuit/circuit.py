@@ -50,10 +50,14 @@ class Batch(NamedTuple):
 
 
 class Circuit:
-    """A `regular` circuit passes up small savings that would scatter a tensor's nodes."""
+    """A `regular` circuit passes up small savings that would scatter a tensor's nodes.
+
+    One with `signed_zeros` passes up those that may turn -0 into 0 or back: x + 0 as x, and x * 0
+    as 0. The second is what frees a term from the parameters that an indicator switches off.
+    """
 
     def __init__(self, regular: bool) -> None:
-        self._regular = regular
+        self._regular, self.signed_zeros = regular, False
         self.batches: list[Batch] = []
         self.size = self._operands = 0
         # A constant has its value in both. Otherwise they are bounds, or NaN if it may be NaN.
@@ -64,7 +68,7 @@ class Circuit:
 
     def constant(self, values: Any) -> Nodes:
         values = np.asarray(values, float)
-        flat = values.reshape(-1, 1) + 0.0
+        flat = values.reshape(-1, 1)
         nodes, new = self._look_up(ops.CONSTANT, flat)
         fresh = flat[new, 0]
         self._append(ops.CONSTANT, np.zeros((len(fresh), 0), np.int32), fresh, fresh, FIXED)
@@ -99,8 +103,12 @@ class Circuit:
             least, most = bounds(op, low, high) or np.full((2, len(rows)), np.nan)
         if op in (ops.EQ, ops.GE):
             least = np.where((rows[:, 0] == rows[:, 1]) & ~np.isnan(low[:, 0]), 1.0, least)
+        if self.signed_zeros and op in (ops.ADD, ops.SUB):
+            nodes[:] = -1
         fixed = (stage == FIXED) & (nodes < 0)
         decided = (least == most) & (nodes < 0) & ~fixed
+        if self.signed_zeros and op not in (ops.GT, ops.GE, ops.EQ):
+            decided &= least != 0
         rest = np.flatnonzero((nodes < 0) & ~fixed & ~decided)
         if self._regular and op < ops.SUM and self._is_mostly_new(op, rows, rest):
             nodes = self.size + np.arange(len(rows), dtype=np.int32)

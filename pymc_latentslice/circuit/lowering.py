@@ -21,7 +21,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_latentslice.circuit import operations as ops
 from pymc_latentslice.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
-from pymc_latentslice.circuit.scalars import as_type, cast, scalar_op
+from pymc_latentslice.circuit.scalars import as_product, as_type, cast, negated, scalar_op
 from pymc_latentslice.circuit.sharing import shared_sum
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.checks import resolve_checks
@@ -119,17 +119,25 @@ class Lowering:
             raise NoRule
         array, update = map(self._of, node.inputs[:2])
         index = internals.numpy_index(node, [self.facts.value(v) for v in settings])
+        array, source, dtype = array.copy(), node.inputs[1].dtype, node.outputs[0].dtype
         if node.op.set_instead_of_inc:
-            array = array.copy()
-            array[index] = update
+            array[index] = cast(self.circuit, update, source, dtype)
             return [array]
         if getattr(node.op, "ignore_duplicates", False):
             raise NoRule
-        places = np.arange(array.size)
-        targets = np.asarray(places.reshape(array.shape)[index])
-        parts = np.concatenate([array.ravel(), np.broadcast_to(update, targets.shape).ravel()])
-        sums = self.circuit.add_up(ops.SUM, parts, np.append(places, targets), array.size)
-        return [as_type(self.circuit, sums, node.outputs[0].dtype)]
+        targets = np.asarray(np.arange(array.size).reshape(array.shape)[index])
+        update, flat = np.broadcast_to(update, targets.shape).ravel(), array.reshape(-1)
+        places, groups = np.unique(targets.ravel(), return_inverse=True)
+        if len(places) == targets.size:
+            sums = self.circuit.apply(ops.ADD, flat[targets.ravel()], update)
+            places = targets.ravel()
+        elif dtype.startswith("float") or np.can_cast(source, dtype, "same_kind"):
+            parts, groups = np.append(flat[places], update), np.append(range(len(places)), groups)
+            sums = self.circuit.add_up(ops.SUM, parts, groups, len(places))
+        else:  # each of several updates to an entry would be truncated in turn
+            raise NoRule
+        flat[places] = cast(self.circuit, sums, source, dtype)
+        return [array]
 
     def _reduced(self, node: Apply) -> list[Nodes]:
         circuit, source, f = self.circuit, node.inputs[0], self.circuit.apply
@@ -139,12 +147,15 @@ class Lowering:
             count = self._sum(cast(circuit, rows, source.dtype, "bool"))
             return [f(ops.GE, count, float(rows.shape[-1]) if name == "AND" else 1.0)]
         if name == "Add":
-            return [as_type(circuit, self._sum(rows), dtype)]
+            total = f(ops.ADD, self._sum(rows), 0.0)  # a sum starts from 0, and so is never -0
+            return [cast(circuit, total, source.dtype, dtype)]
         if name == "Minimum" and rows.size:
-            return [f(ops.SUB, 0.0, circuit.reduce(ops.MAX, f(ops.SUB, 0.0, rows)))]
-        if name in ("Mul", "Maximum") and rows.size:
-            op = ops.PRODUCT if name == "Mul" else ops.MAX
-            return [as_type(circuit, circuit.reduce(op, rows), dtype)]
+            return [negated(f, circuit.reduce(ops.MAX, negated(f, rows)))]
+        if name == "Maximum" and rows.size:
+            return [as_type(circuit, circuit.reduce(ops.MAX, rows), dtype)]
+        if name == "Mul" and rows.size:
+            product = cast(circuit, circuit.reduce(ops.PRODUCT, rows), source.dtype, dtype)
+            return [as_product(circuit, product, [rows], dtype)]
         raise NoRule
 
     def _sum(self, rows: Nodes) -> Nodes:
@@ -185,7 +196,8 @@ class Lowering:
         op = ops.ADD if node.op.mode == "add" else ops.MUL
         for i in range(1, len(running)):
             running[i] = self.circuit.apply(op, running[i - 1], running[i])
-        return [as_type(self.circuit, np.moveaxis(running, 0, axis), node.outputs[0].dtype)]
+        running, dtype = np.moveaxis(running, 0, axis), node.outputs[0].dtype
+        return [as_product(self.circuit, running, [nodes] if op == ops.MUL else [], dtype)]
 
     def _product(self, node: Apply) -> list[Nodes]:
         left, right = map(self._of, node.inputs)

@@ -165,7 +165,9 @@ def _transcendental(op: int, m: np.ndarray, n: Any, out: Any, a: Any) -> None:
             m[out + i] = exponentials.log(m[out + i])
     elif op == ops.LOG1P:
         for i in range(n):
-            m[out + i] = exponentials.log1p(m[a + i])
+            value = m[a + i]
+            logarithm = exponentials.log1p(value)
+            m[out + i] = logarithm if value != 0 else value  # which may be -0
     elif op == ops.SOFTPLUS:
         for i in range(n):
             m[out + i] = exponentials.log1p(m[out + i]) + (m[a + i] if m[a + i] > 0 else 0.0)
@@ -187,8 +189,10 @@ def _side_by_side(op: int, m: np.ndarray, n: Any, out: Any, a: Any, b: Any, c: A
         for i in range(n):
             m[out + i] = np.divide(m[a + i], m[b + i])
     elif op == ops.SWITCH:
+        # Multiplying by a 1 that LLVM cannot foresee keeps it from choosing between addresses.
+        one = np.divide(n, n)
         for i in range(n):
-            chosen, otherwise = m[b + i] + 0.0, m[c + i]  # or LLVM would choose between addresses
+            chosen, otherwise = m[b + i] * one, m[c + i]
             m[out + i] = chosen if m[a + i] != 0 else otherwise
     elif op <= ops.EQ and op != ops.COPY:
         above, equal = 0.0 if op == ops.EQ else 1.0, 0.0 if op == ops.GT else 1.0

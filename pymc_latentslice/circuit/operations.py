@@ -93,7 +93,7 @@ def _rare(op: int, a: float, b: float, c: float) -> float:
     if op == RINT:
         return np.rint(a)
     if op == FLOOR_DIV:
-        return np.floor_divide(a, b)
+        return a // b if b != 0 else np.divide(a, b)  # numba's floor_divide is not NumPy's
     if op == MOD:
         return np.mod(a, b)
     if op == SINGLE:

@@ -24,8 +24,12 @@ _DIRECT = {
 }
 
 
-def _negated(f: Any, a: Nodes) -> Nodes:
-    return f(ops.SUB, 0.0, a)
+def negated(f: Any, a: Nodes) -> Nodes:
+    return f(ops.MUL, a, -1.0)  # 0 - a would not give -0
+
+
+def _rounded_up(f: Any, a: Nodes) -> Nodes:
+    return negated(f, f(ops.FLOOR, negated(f, a)))
 
 
 def _differ(f: Any, a: Any, b: Any) -> Nodes:
@@ -37,11 +41,16 @@ def _sign(f: Any, a: Nodes) -> Nodes:
 
 
 def _truncated(f: Any, a: Nodes) -> Nodes:
-    return f(ops.MUL, _sign(f, a), f(ops.FLOOR, f(ops.ABS, a)))
+    return f(ops.SWITCH, f(ops.GT, 0.0, a), _rounded_up(f, a), f(ops.FLOOR, a))
+
+
+def _plain_zero(f: Any, a: Nodes) -> Nodes:
+    """With 0 for -0."""
+    return f(ops.SUB, 0.0, f(ops.SUB, 0.0, a))
 
 
 def _minimum(f: Any, *parts: Nodes) -> Nodes:
-    return _negated(f, _chained(ops.MAXIMUM)(f, *(_negated(f, part) for part in parts)))
+    return negated(f, _chained(ops.MAXIMUM)(f, *(negated(f, part) for part in parts)))
 
 
 def _chained(op: int) -> Callable[..., Nodes]:
@@ -56,7 +65,7 @@ _SPELLED: dict[str, Callable[..., Nodes]] = {
     **dict.fromkeys(["Minimum", "ScalarMinimum"], _minimum),
     **dict.fromkeys(["Identity", "Cast"], lambda f, a: a),
     "Second": lambda f, a, b: np.broadcast_arrays(a, b)[1],
-    "Neg": _negated,
+    "Neg": negated,
     "Sqr": lambda f, a: f(ops.MUL, a, a),
     "Reciprocal": lambda f, a: f(ops.DIV, 1.0, a),
     "LT": lambda f, a, b: f(ops.GT, b, a),
@@ -66,7 +75,7 @@ _SPELLED: dict[str, Callable[..., Nodes]] = {
     "IsInf": lambda f, a: f(ops.EQ, f(ops.ABS, a), np.inf),
     "Sign": _sign,
     "Trunc": _truncated,
-    "Ceil": lambda f, a: _negated(f, f(ops.FLOOR, _negated(f, a))),
+    "Ceil": _rounded_up,
     "Clip": lambda f, a, low, high: f(
         ops.SWITCH, f(ops.GT, low, a), low, f(ops.SWITCH, f(ops.GT, a, high), high, a)
     ),
@@ -74,6 +83,12 @@ _SPELLED: dict[str, Callable[..., Nodes]] = {
     "Log10": lambda f, a: f(ops.DIV, f(ops.LOG, a), float(np.log(10))),
     "Exp2": lambda f, a: f(ops.POW, 2.0, a),
     "ArcTan": lambda f, a: f(ops.ARCTAN2, a, 1.0),
+}
+# Where the result is an integer. Integers have no -0, and dividing them by 0 gives 0.
+_INTEGER: dict[str, Callable[..., Nodes]] = {
+    "Neg": lambda f, a: f(ops.SUB, 0.0, a),
+    "IntDiv": lambda f, a, b: f(ops.SWITCH, b, _plain_zero(f, f(ops.FLOOR_DIV, a, b)), 0.0),
+    "Mod": lambda f, a, b: f(ops.SWITCH, b, _plain_zero(f, f(ops.MOD, a, b)), 0.0),
 }
 # For operands that are 0 or 1.
 _LOGICAL: dict[str, Callable[..., Nodes]] = {
@@ -88,6 +103,10 @@ def scalar_op(circuit: Circuit, op: Any, operands: Sequence[Nodes], dtype: str) 
     name = type(op).__name__
     if name in _LOGICAL and (dtype == "bool" or _are_bits(circuit, operands, name)):
         return _LOGICAL[name](circuit.apply, *operands)
+    if name in _INTEGER and not dtype.startswith("float"):
+        return as_type(circuit, _INTEGER[name](circuit.apply, *operands), dtype)
+    if name == "Mul":
+        return as_product(circuit, _SPELLED[name](circuit.apply, *operands), operands, dtype)
     if name in _DIRECT:
         return as_type(circuit, circuit.apply(_DIRECT[name], *operands), dtype)
     if name in _SPELLED:
@@ -97,14 +116,23 @@ def scalar_op(circuit: Circuit, op: Any, operands: Sequence[Nodes], dtype: str) 
 
 def cast(circuit: Circuit, nodes: Nodes, source: str, dtype: str) -> Nodes:
     if source.startswith("float") and not dtype.startswith("float"):
-        to_bool = dtype == "bool"
-        nodes = _differ(circuit.apply, nodes, 0.0) if to_bool else _truncated(circuit.apply, nodes)
+        f = circuit.apply
+        nodes = _differ(f, nodes, 0.0) if dtype == "bool" else _plain_zero(f, _truncated(f, nodes))
+    return as_type(circuit, nodes, dtype)
+
+
+def as_product(circuit: Circuit, nodes: Nodes, factors: Sequence[Nodes], dtype: str) -> Nodes:
+    """`as_type` for a product. In floats 0 times a negative number is -0, but not in integers."""
+    if not dtype.startswith("float") and not all(_within(circuit, v, 0, np.inf) for v in factors):
+        nodes = _plain_zero(circuit.apply, nodes)
     return as_type(circuit, nodes, dtype)
 
 
 def as_type(circuit: Circuit, nodes: Nodes, dtype: str) -> Nodes:
     """Round or wrap around, as arithmetic in a narrow type does."""
     f = circuit.apply
+    if dtype == "uint64" and not _within(circuit, nodes, 0, np.inf):
+        raise Unsupported("a uint64 that may wrap around")  # to more than a float holds exactly
     if dtype in ("float64", "int64", "uint64"):
         return nodes
     if dtype == "float32":
@@ -116,7 +144,9 @@ def as_type(circuit: Circuit, nodes: Nodes, dtype: str) -> Nodes:
         return nodes
     if dtype == "bool":
         return _differ(f, nodes, 0.0)
-    return f(ops.ADD, f(ops.MOD, f(ops.SUB, nodes, least), most - least + 1), least)
+    period = most - least + 1
+    rest = _plain_zero(f, f(ops.MOD, nodes, period))
+    return f(ops.SUB, rest, f(ops.MUL, f(ops.GT, rest, most), period))
 
 
 def limits(dtype: str) -> tuple[float, float]:

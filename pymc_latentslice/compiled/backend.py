@@ -18,6 +18,7 @@ from pytensor.graph import Variable
 from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_latentslice.compiled.foreign import tame
+from pymc_latentslice.graph.arithmetic import as_declared
 from pymc_latentslice.graph.facts import rebuild
 from pymc_latentslice.kernels.compiling import announcing, cached
 from pymc_latentslice.kernels.routine import SIGNATURE, Routine
@@ -38,8 +39,8 @@ class PyTensorProgram:
         options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         options["mode"] = get_mode(options.get("mode") or "NUMBA")
         inputs = [*inputs, pt.lvector("code"), pt.dvector("memory")]
-        outputs = rebuild([output.astype("float64").ravel()], tame)
         uses_numba = isinstance(options["mode"].linker, NumbaLinker)
+        outputs = rebuild(as_declared([output.astype("float64").ravel()], uses_numba), tame)
         # Otherwise PyTensor 2 runs the C compiler just to fold constants.
         no_c = uses_numba or compile_kwargs is INTERPRETED
         with (

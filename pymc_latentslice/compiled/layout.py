@@ -109,6 +109,7 @@ class Layout:
 
     def lowering(self, into: Circuit, stored: Iterable[Variable] | None = None) -> Lowering:
         """One that reads the `stored` variables (by default all) from their slots."""
+        into.signed_zeros = self.graph.arithmetic.signed_zeros
         leaves = {v: self._nodes(v, into) for v in (self.slots if stored is None else stored)}
         return Lowering(into, self.graph.facts, leaves)
 

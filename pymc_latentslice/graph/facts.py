@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.shape import Shape, Shape_i
@@ -139,6 +141,18 @@ def fits_a_float(value: Any) -> bool:
 
 
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
+    """The node's results by its Python code, mended where that differs from compiled code."""
+    if isinstance(node.op, AllocEmpty):  # or leftover bytes would decide what can be proved
+        return [np.zeros([int(length) for length in values], node.op.dtype)]
+    if isinstance(node.op, Elemwise):
+        if isinstance(node.op.scalar_op, ps.Cast):  # which would raise an error, and not wrap
+            with np.errstate(all="ignore"):
+                return [np.asarray(values[0]).astype(node.outputs[0].dtype)]
+        if isinstance(node.op.scalar_op, ps.Add | ps.Mul):  # or True + True + 1 is 2
+            values = [np.asarray(value).astype(node.outputs[0].dtype) for value in values]
+        elif "float" in node.outputs[0].dtype and all("float" not in v.dtype for v in node.inputs):
+            # Or NumPy chooses the type: the reciprocal of 2 is 0, and the log of an int8 a float16.
+            node.op.prepare_node(node, None, None, "py")
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):
         node.op.perform(node, list(values), storage)

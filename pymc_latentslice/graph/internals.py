@@ -1,5 +1,6 @@
 """The parts of PyTensor's graph API that are private, or differ between its versions 2 and 3."""
 
+import enum
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +9,11 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor import config
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import get_default_mode
 from pytensor.graph import Apply, Op, Variable, ancestors, clone_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter, out2in
+from pytensor.link.c.basic import CLinker, OpWiseCLinker
+from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.einsum import Einsum
@@ -31,6 +35,24 @@ SOLVERS = tuple(
 )
 # Ops that only package a graph. Others of their kind stay whole, for their stable implementations.
 PACKAGES = (OpFromGraph, Einsum)
+
+
+class Backend(enum.Enum):
+    C, NUMBA, PYTHON = range(3)
+
+
+def default_backend() -> Backend:
+    """What PyMC compiles with: numba in PyMC 6, and in PyMC 5 C, if there is a compiler."""
+    linker = get_default_mode().linker
+    if isinstance(linker, NumbaLinker):
+        return Backend.NUMBA
+    runs_c = isinstance(linker, CLinker | OpWiseCLinker) or getattr(linker, "c_thunks", False)
+    return Backend.C if runs_c and config.cxx else Backend.PYTHON
+
+
+def is_fused(op: Any) -> bool:
+    """Whether the op's inner graph is run as one loop, with no arrays for what it passes on."""
+    return isinstance(op, ps.Composite) or type(op).__name__ == "FusedElemwise"
 
 
 def index_inputs(node: Apply) -> list[Variable]:

@@ -20,6 +20,7 @@ from scipy import sparse
 
 from pymc_latentslice.graph import internals
 from pymc_latentslice.graph.angles import centre_names, one_turn
+from pymc_latentslice.graph.arithmetic import Arithmetic
 from pymc_latentslice.graph.checks import resolve_checks
 from pymc_latentslice.graph.counts import is_discrete, refuse_fractional_bounds
 from pymc_latentslice.graph.facts import Facts, Rule, fits_a_float, rebuild
@@ -56,6 +57,7 @@ class ModelGraph:
     ) -> None:
         self.model = model
         self.facts = Facts()
+        self.arithmetic = Arithmetic(model, self.facts)
         self.supports: dict[str, Any] = {}  # those worked out so far
         self.data: dict[Variable, SharedVariable] = {}
         self._stand_ins: dict[Variable, Variable] = {}
@@ -127,7 +129,7 @@ class ModelGraph:
             if is_data and leaf not in self._stand_ins:
                 self._adopt(leaf)
         lowered = internals.without_dims(rebuild(expressions, replace=self._stand_ins))
-        return rebuild(self.tables.pin(lowered), self._simplify)
+        return rebuild(self.tables.pin(self.arithmetic.spell_out(lowered)), self._simplify)
 
     def terms(self, without: Sequence[Variable] = ()) -> list[Term]:
         """The terms that involve the moved variables, less the priors of the RVs `without`.

@@ -83,6 +83,8 @@ class _Splitter:
         shapes = [self.facts.shape(v) for v in (out, *node.inputs)]
         if None in shapes or not self.facts.size(out):
             return False
+        if out.dtype == "int64" and isinstance(node.op, Sum) and "float" in node.inputs[0].dtype:
+            return False  # the total is truncated
         if isinstance(node.op, Elemwise):
             linear = (ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv, ps.Switch, ps.Identity)
             to_float = isinstance(node.op.scalar_op, ps.Cast) and out.dtype != "int64"
