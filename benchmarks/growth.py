@@ -18,7 +18,7 @@ import pymc as pm
 from benchmarks import field_models, models
 from benchmarks.speed import STEPS
 from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
-from pymc_latentslice.kernels.routine import evaluate
+from pymc_latentslice.jit.routine import evaluate
 
 SWEEPS = 200
 LONGEST_SET_UP = 60  # CPU seconds

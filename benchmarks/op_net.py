@@ -18,7 +18,7 @@ from collections import Counter
 import numpy as np
 import pymc as pm
 
-from pymc_latentslice.graph.internals import default_backend
+from pymc_latentslice.density.graph.internals import default_backend
 from tests.nets import op_cases, ops
 
 PARTS = ("scalar", "tensor", "context")

@@ -11,9 +11,9 @@ from collections import Counter
 
 import pymc as pm
 
-from tests.graph.analysis import Unsound
-from tests.graph.generator import check_graph
-from tests.summing.brute_force import check_sums
+from tests.density.factors.analysis import Unsound
+from tests.density.factors.generator import check_graph
+from tests.density.marginal.brute_force import check_sums
 
 REPORTED = ("graphs", "coloured graphs", "sums", "scores", "impossible scores", "unsound", "errors")
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_latentslice.compiled.conditional import Point
-from pymc_latentslice.graph.angles import within_turn
+from pymc_latentslice.density.graph.angles import within_turn
+from pymc_latentslice.sampling.chains.conditional import Point
 
 
 @dataclass

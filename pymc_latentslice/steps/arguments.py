@@ -9,7 +9,7 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
 from pytensor.graph import Variable
 
-from pymc_latentslice.graph.counts import is_discrete
+from pymc_latentslice.density.graph.counts import is_discrete
 
 
 def claimant(variable: Variable) -> type | None:

@@ -11,22 +11,22 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.util import get_random_generator
 from pytensor.graph import Variable
 
-from pymc_latentslice.compiled.conditional import Conditional, Point, Snapshot
-from pymc_latentslice.diagnosis import messages
-from pymc_latentslice.diagnosis.describe import TUNED, Description, rows_of, table
-from pymc_latentslice.diagnosis.rounding import DRAWS_PER_CHECK, shaped_by_rounding
-from pymc_latentslice.diagnosis.start import Start, Starter, log_density_at_start
-from pymc_latentslice.diagnosis.stuck import stuck_variables
-from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.checkup import require_compiler
-from pymc_latentslice.kernels.compiling import announcing
-from pymc_latentslice.kernels.target import EVALUATIONS
+from pymc_latentslice.density.graph.model import ModelGraph
+from pymc_latentslice.jit.checkup import require_compiler
+from pymc_latentslice.jit.compiling import announcing
+from pymc_latentslice.sampling.chains.conditional import Conditional, Point, Snapshot
+from pymc_latentslice.sampling.kernels.target import EVALUATIONS
+from pymc_latentslice.sampling.warmup.scheduler import Tuner
+from pymc_latentslice.sampling.warmup.sweeps import Sweeps
 from pymc_latentslice.steps import counts
 from pymc_latentslice.steps.arguments import value_variables, whole_number
+from pymc_latentslice.steps.diagnosis import messages
+from pymc_latentslice.steps.diagnosis.describe import TUNED, Description, rows_of, table
+from pymc_latentslice.steps.diagnosis.rounding import DRAWS_PER_CHECK, shaped_by_rounding
+from pymc_latentslice.steps.diagnosis.start import Start, Starter, log_density_at_start
+from pymc_latentslice.steps.diagnosis.stuck import stuck_variables
 from pymc_latentslice.steps.protocol import FailingStats, ProtocolStep
 from pymc_latentslice.steps.run import Run
-from pymc_latentslice.tuning.plan import Tuner
-from pymc_latentslice.tuning.sweeps import Sweeps
 
 DRAWS_BEFORE_REVIEW = 50
 AnyChain = Any  # a `Conditional`, or something that offers a step the same

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_latentslice.compiled.conditional import Point
-from pymc_latentslice.diagnosis import messages
-from pymc_latentslice.diagnosis.describe import Description
-from pymc_latentslice.diagnosis.findings import findings
-from pymc_latentslice.diagnosis.start import log_density_at_start
-from pymc_latentslice.diagnosis.sums import describe_sums
-from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.moves import MOVES
+from pymc_latentslice.density.graph.model import ModelGraph
+from pymc_latentslice.density.marginal.joint import Joint
+from pymc_latentslice.sampling.chains.conditional import Point
+from pymc_latentslice.sampling.chains.joint import JointChain
+from pymc_latentslice.sampling.moves import MOVES
+from pymc_latentslice.sampling.penalties import PENALTY
+from pymc_latentslice.sampling.warmup.joint import JointWarmup
 from pymc_latentslice.steps.base import Step
-from pymc_latentslice.summing.chain import JointChain
-from pymc_latentslice.summing.joint import Joint
-from pymc_latentslice.summing.rounds import JointWarmup
-from pymc_latentslice.tuning.penalties import PENALTY
+from pymc_latentslice.steps.diagnosis import messages
+from pymc_latentslice.steps.diagnosis.describe import Description
+from pymc_latentslice.steps.diagnosis.findings import findings
+from pymc_latentslice.steps.diagnosis.start import log_density_at_start
+from pymc_latentslice.steps.diagnosis.sums import describe_sums
 
 
 class CollapsedSlice(Step):

@@ -11,9 +11,9 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
 
-from pymc_latentslice.compiled.conditional import Point
-from pymc_latentslice.graph.counts import is_discrete
-from pymc_latentslice.graph.model import as_integers
+from pymc_latentslice.density.graph.counts import is_discrete
+from pymc_latentslice.density.graph.model import as_integers
+from pymc_latentslice.sampling.chains.conditional import Point
 
 
 def remove_transform(model: pm.Model, variable: Variable, start: Point | None = None) -> None:

@@ -9,18 +9,18 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from pytensor.graph import Variable
 
-from pymc_latentslice.compiled.conditional import Conditional, Point
-from pymc_latentslice.compiled.density import Density, safe_terms
-from pymc_latentslice.diagnosis import messages
-from pymc_latentslice.graph.gaussian import gaussian_prior
-from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.binding import Bound, bind
-from pymc_latentslice.kernels.gaussian import BrokenPriorError, Gaussian, prior_draw
+from pymc_latentslice.density.evaluation.density import Density, safe_terms
+from pymc_latentslice.density.graph.gaussian import gaussian_prior
+from pymc_latentslice.density.graph.model import ModelGraph
+from pymc_latentslice.jit.binding import Bound, bind
+from pymc_latentslice.sampling.chains.conditional import Conditional, Point
+from pymc_latentslice.sampling.kernels.gaussian import BrokenPriorError, Gaussian, prior_draw
+from pymc_latentslice.sampling.warmup.repeats import Repeats
+from pymc_latentslice.sampling.warmup.scheduler import Plan, Tuner
+from pymc_latentslice.sampling.work import Budget
 from pymc_latentslice.steps.arguments import as_list, positive_number
 from pymc_latentslice.steps.base import Step
-from pymc_latentslice.tuning.budget import Budget
-from pymc_latentslice.tuning.plan import Plan, Tuner
-from pymc_latentslice.tuning.repeats import Repeats
+from pymc_latentslice.steps.diagnosis import messages
 
 
 class _GaussianChain(Conditional):

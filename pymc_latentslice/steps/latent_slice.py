@@ -8,21 +8,21 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence
 
-from pymc_latentslice.compiled.conditional import Conditional, Point
-from pymc_latentslice.compiled.density import Density, safe_terms
-from pymc_latentslice.diagnosis import messages
-from pymc_latentslice.diagnosis.describe import TUNED
-from pymc_latentslice.diagnosis.findings import findings
-from pymc_latentslice.graph.counts import is_discrete
-from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.binding import Bound, bind
-from pymc_latentslice.kernels.box import box_draw
-from pymc_latentslice.kernels.chain import Chain
-from pymc_latentslice.moves import MOVES
+from pymc_latentslice.density.evaluation.density import Density, safe_terms
+from pymc_latentslice.density.graph.counts import is_discrete
+from pymc_latentslice.density.graph.model import ModelGraph
+from pymc_latentslice.jit.binding import Bound, bind
+from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.sampling.chains.conditional import Conditional, Point
+from pymc_latentslice.sampling.kernels.box import box_draw
+from pymc_latentslice.sampling.moves import MOVES
+from pymc_latentslice.sampling.warmup.continuous import Warmup
+from pymc_latentslice.sampling.warmup.scheduler import Plan, Tuner
 from pymc_latentslice.steps.arguments import positive_number
 from pymc_latentslice.steps.base import Step
-from pymc_latentslice.tuning.plan import Plan, Tuner
-from pymc_latentslice.tuning.warmup import Warmup
+from pymc_latentslice.steps.diagnosis import messages
+from pymc_latentslice.steps.diagnosis.describe import TUNED
+from pymc_latentslice.steps.diagnosis.findings import findings
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from pymc.step_methods.state import equal_dataclass_values
 
-from pymc_latentslice.compiled.conditional import Conditional, Snapshot
-from pymc_latentslice.diagnosis.stuck import Watch
+from pymc_latentslice.sampling.chains.conditional import Conditional, Snapshot
+from pymc_latentslice.sampling.warmup.scheduler import Tuner
 from pymc_latentslice.steps.angles import Turns
-from pymc_latentslice.tuning.plan import Tuner
+from pymc_latentslice.steps.diagnosis.stuck import Watch
 
 
 @dataclass

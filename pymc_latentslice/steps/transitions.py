@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_latentslice.kernels import box, walker
-from pymc_latentslice.kernels.colours import INTEGER
-from pymc_latentslice.kernels.target import (
+from pymc_latentslice.sampling.kernels import box, walker
+from pymc_latentslice.sampling.kernels.colours import INTEGER
+from pymc_latentslice.sampling.kernels.target import (
     FAILURES,
     INFINITIES,
     NANS,

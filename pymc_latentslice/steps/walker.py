@@ -8,19 +8,19 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence
 
-from pymc_latentslice.compiled.conditional import Conditional, Point
-from pymc_latentslice.compiled.density import Density, safe_terms
-from pymc_latentslice.diagnosis.describe import fallback, sites_of, sweep_name
-from pymc_latentslice.graph.counts import is_discrete
-from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.kernels.walker import MAX_WINDOW
+from pymc_latentslice.density.evaluation.density import Density, safe_terms
+from pymc_latentslice.density.factors.rules import TOO_LARGE
+from pymc_latentslice.density.graph.counts import is_discrete
+from pymc_latentslice.density.graph.model import ModelGraph
+from pymc_latentslice.sampling.chains.conditional import Conditional, Point
+from pymc_latentslice.sampling.kernels.walker import MAX_WINDOW
+from pymc_latentslice.sampling.warmup.discrete import IntegerWarmup
+from pymc_latentslice.sampling.warmup.scheduler import Tuner
+from pymc_latentslice.sampling.warmup.sweeps import Sweeps
 from pymc_latentslice.steps.arguments import claimant, whole_number
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.steps.counts import remove_transform
-from pymc_latentslice.structure.rules import TOO_LARGE
-from pymc_latentslice.tuning.integers import IntegerWarmup
-from pymc_latentslice.tuning.plan import Tuner
-from pymc_latentslice.tuning.sweeps import Sweeps
+from pymc_latentslice.steps.diagnosis.describe import fallback, sites_of, sweep_name
 
 MANY_SITES = 1000
 

@@ -5,9 +5,9 @@ from unittest import mock
 
 import numpy as np
 
-from pymc_latentslice.circuit.tape import Tape
-from pymc_latentslice.compiled import backend
-from pymc_latentslice.summing.joint import Joint
+from pymc_latentslice.density.circuit.tape import Tape
+from pymc_latentslice.density.evaluation import backend
+from pymc_latentslice.density.marginal.joint import Joint
 from tests.nets.arrangements import IN_PYTHON
 
 

@@ -15,8 +15,8 @@ import pymc as pm
 import pytensor
 from scipy import special
 
-from pymc_latentslice.rewrites.rounding import ROUNDINGS
-from tests.graph.analysis import Interpreter
+from pymc_latentslice.density.rewrites.rounding import ROUNDINGS
+from tests.density.factors.analysis import Interpreter
 from tests.nets import random_models
 from tests.nets.adapter import insides, sparing_the_compiler
 from tests.nets.arrangements import IN_PYTHON, OWNERS, is_real

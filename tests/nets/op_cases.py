@@ -18,8 +18,8 @@ from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_latentslice.circuit import scalars
-from pymc_latentslice.graph import internals
+from pymc_latentslice.density.circuit import scalars
+from pymc_latentslice.density.graph import internals
 
 FLOATS = ("float32", "float64")
 INTEGERS = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))

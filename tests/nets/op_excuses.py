@@ -8,8 +8,8 @@ import contextlib
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_latentslice.graph.facts import Facts
-from pymc_latentslice.graph.internals import Backend
+from pymc_latentslice.density.graph.facts import Facts
+from pymc_latentslice.density.graph.internals import Backend
 
 # The backends differ among themselves in whether these give a real 0 or -0.
 EITHER_ZERO = {"Maximum", "Minimum", "largest", "least", "Sign"}

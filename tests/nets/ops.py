@@ -19,15 +19,15 @@ from pytensor.graph.traversal import toposort
 from pytensor.link.vm import VMLinker
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_latentslice.circuit.circuit import MOVING, Circuit, Unsupported
-from pymc_latentslice.circuit.lowering import Lowering
-from pymc_latentslice.circuit.tape import Tape
-from pymc_latentslice.compiled import backend
-from pymc_latentslice.compiled.layout import Layout
-from pymc_latentslice.graph import internals
-from pymc_latentslice.graph.facts import Facts
-from pymc_latentslice.graph.internals import Backend
-from pymc_latentslice.graph.model import ModelGraph
+from pymc_latentslice.density.circuit.circuit import MOVING, Circuit, Unsupported
+from pymc_latentslice.density.circuit.lowering import Lowering
+from pymc_latentslice.density.circuit.tape import Tape
+from pymc_latentslice.density.evaluation import backend
+from pymc_latentslice.density.evaluation.layout import Layout
+from pymc_latentslice.density.graph import internals
+from pymc_latentslice.density.graph.facts import Facts
+from pymc_latentslice.density.graph.internals import Backend
+from pymc_latentslice.density.graph.model import ModelGraph
 from tests.nets.op_excuses import EITHER_ZERO, excuses, is_mistyped
 
 # Unless a model has an arctan2, this route gives up the sign of a zero for speed.

@@ -5,13 +5,13 @@ from collections import Counter
 import pytest
 
 from pymc_latentslice import CollapsedSlice, WalkerDiscrete
-from pymc_latentslice.circuit import circuit, sharing
-from pymc_latentslice.compiled.layout import Layout
-from pymc_latentslice.compiled.workspace import Workspace
-from pymc_latentslice.graph import internals
-from pymc_latentslice.rewrites import guards
-from pymc_latentslice.structure import additive
-from pymc_latentslice.summing import density
+from pymc_latentslice.density.circuit import circuit, sharing
+from pymc_latentslice.density.evaluation.layout import Layout
+from pymc_latentslice.density.evaluation.workspace import Workspace
+from pymc_latentslice.density.factors import additive
+from pymc_latentslice.density.graph import internals
+from pymc_latentslice.density.marginal import density
+from pymc_latentslice.density.rewrites import guards
 from tests.nets import random_models
 from tests.nets.arrangements import OWNERS
 from tests.nets.density import Mismatch, check_model

@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_latentslice.compiled import density
+from pymc_latentslice.density.evaluation import density
 from tests.nets import quadrature
 from tests.nets.distributions import EXCLUDED, FAMILIES
 from tests.nets.likelihoods import LEVELS, Case, Wrong, check_case

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from pytensor.graph.traversal import toposort
 
-from pymc_latentslice.circuit import lowering, operations, scalars
-from pymc_latentslice.compiled import backend
-from pymc_latentslice.graph import internals
-from pymc_latentslice.graph.arithmetic import Arithmetic
-from pymc_latentslice.graph.internals import Backend
+from pymc_latentslice.density.circuit import lowering, operations, scalars
+from pymc_latentslice.density.evaluation import backend
+from pymc_latentslice.density.graph import internals
+from pymc_latentslice.density.graph.arithmetic import Arithmetic
+from pymc_latentslice.density.graph.internals import Backend
 from tests.nets import op_cases
 from tests.nets.op_cases import some
 from tests.nets.ops import Trial, in_python, users_backend

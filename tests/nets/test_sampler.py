@@ -3,8 +3,8 @@
 import pytest
 from pymc.exceptions import SamplingError
 
-from pymc_latentslice.graph import internals
-from pymc_latentslice.moves import Bent, Leap
+from pymc_latentslice.density.graph import internals
+from pymc_latentslice.sampling.moves import Bent, Leap
 from pymc_latentslice.steps.base import Step
 from tests.nets.sampler import OPTIONS, check_case, covering
 

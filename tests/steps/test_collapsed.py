@@ -12,7 +12,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
-from pymc_latentslice.summing import cores
+from pymc_latentslice.sampling.warmup import windows as cores
 from tests.support import assert_mean, assert_moments, sample
 
 GRID = np.linspace(-6, 6, 601)

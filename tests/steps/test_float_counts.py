@@ -11,7 +11,7 @@ from pymc.pytensorf import collect_default_updates
 from scipy import stats
 
 from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete, register, unregister
-from pymc_latentslice.graph.counts import is_discrete
+from pymc_latentslice.density.graph.counts import is_discrete
 from tests.support import UNCOMPILED, assert_mean, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*transform", "ignore::DeprecationWarning")

@@ -8,10 +8,10 @@ import pytest
 from scipy import special, stats
 
 from pymc_latentslice import LatentSlice, WalkerDiscrete
-from pymc_latentslice.graph.angles import may_be_cut_open
-from pymc_latentslice.graph.model import ModelGraph
-from pymc_latentslice.graph.prior_laws import PriorLaw
-from pymc_latentslice.graph.supports import support_of
+from pymc_latentslice.density.graph.angles import may_be_cut_open
+from pymc_latentslice.density.graph.model import ModelGraph
+from pymc_latentslice.density.graph.prior_laws import PriorLaw
+from pymc_latentslice.density.graph.supports import support_of
 from tests.support import assert_mean, sample
 
 with warnings.catch_warnings(action="ignore"):

@@ -13,7 +13,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 from pymc_latentslice import CollapsedSlice, EllipticalLatentSlice, LatentSlice, WalkerDiscrete
-from pymc_latentslice.diagnosis import feasibility, start
+from pymc_latentslice.steps.diagnosis import feasibility, start
 from tests.support import UNCOMPILED, assert_mean, assert_moments, sample
 
 PENALTIES = [-1e10, -1e30, -1e100, -1e300, -np.finfo(float).max]

@@ -8,8 +8,8 @@ from pymc.exceptions import SamplingError
 from scipy import stats
 
 from pymc_latentslice import WalkerDiscrete
-from pymc_latentslice.compiled import layout
-from pymc_latentslice.structure import dependence
+from pymc_latentslice.density.evaluation import layout
+from pymc_latentslice.density.factors import dependence
 from tests.support import UNCOMPILED, assert_mean, assert_moments, sample
 
 

@@ -1,0 +1,75 @@
+"""Taking out of many log densities what they have in common, so that it is added up once.
+
+A likelihood repeats its normalising constant, and the checks of its parameters, in every entry.
+"""
+
+import numpy as np
+
+from pymc_latentslice.density.circuit import operations as ops
+from pymc_latentslice.density.circuit.backlog import Backlog
+from pymc_latentslice.density.circuit.circuit import FIXED, LONG, Batch, Circuit, Nodes
+
+# An operand is shared if each of its values serves this many nodes, on average.
+SHARED_BY = 8
+# A larger constant may cancel the rest of its entry, whose last digits a long sum would then lose.
+MODEST = 1e6
+
+
+def shared_sum(circuit: Circuit, op: int, parts: Nodes) -> Nodes:
+    """`circuit.add_up` of all the parts."""
+    own, shared, _ = _split(circuit, parts)
+    total = circuit.add_up(op, own)
+    return circuit.add_up(ops.TOTAL, np.append(total, shared)) if shared.size else total
+
+
+def with_sharing(circuit: Circuit, entries: Nodes) -> Nodes:
+    """Nodes with the same values, each the sum of its own part and of one that others share."""
+    own, shared, places = _split(circuit, entries)
+    places, groups = np.unique(places, return_inverse=True)
+    if places.size:
+        common = circuit.add_up(ops.TOTAL, shared, groups, len(places))
+        own[places] = circuit.make(ops.TOTAL, np.column_stack([own[places], common]))
+    return own
+
+
+def _split(circuit: Circuit, entries: Nodes) -> tuple[Nodes, Nodes, np.ndarray]:
+    """Each entry's own part; the shared parts; and the place of the entry that each was in.
+
+    An entry is the TOTAL of its parts, but that this may be -inf where the entry was NaN.
+    """
+    own, found = entries.copy(), [(entries[:0], np.zeros(0, int))]
+    if len(entries) >= LONG:
+        backlog = Backlog(circuit)
+        backlog.push(entries, np.arange(len(entries)))
+        for batch, nodes, places in backlog:
+            own[places] = nodes
+            distinct, rows = np.unique(nodes, return_inverse=True)
+            if parts := _parts(circuit, batch, distinct):
+                backlog.push(parts[0][rows], places)
+                found += [(shared[rows], places) for shared in parts[1:]]
+    shared, places = map(np.concatenate, zip(*found, strict=True))
+    return own, shared, places
+
+
+def _parts(circuit: Circuit, batch: Batch, nodes: Nodes) -> list[Nodes]:
+    """One column of parts of their own, and then shared ones; or none, if they do not split so."""
+    if len(nodes) < LONG or batch.op not in (ops.ADD, ops.SUB, ops.SUM, ops.TOTAL, ops.SWITCH):
+        return []
+    columns = list(batch.operands[nodes - batch.first].T)
+    own = [k for k, column in enumerate(columns) if not _is_shared(circuit, column)]
+    if batch.op == ops.SWITCH:
+        if own != [1] or (columns[2] != circuit.impossible).any():
+            return []
+        return [columns[1], circuit.apply(ops.SWITCH, columns[0], 0.0, -np.inf)]
+    # A difference of two inputs is exact, however large they are, so it stays whole.
+    if len(own) != 1 or circuit.is_input[columns[own[0]]].any():
+        return []
+    if batch.op == ops.SUB:
+        return [columns[0], circuit.apply(ops.SUB, 0.0, columns[1])] if own == [0] else []
+    return [columns.pop(own[0]), *columns]
+
+
+def _is_shared(circuit: Circuit, column: Nodes) -> bool:
+    distinct = np.unique(column)
+    sizes = np.abs(circuit.low[distinct[circuit.stage[distinct] == FIXED]])
+    return SHARED_BY * len(distinct) <= len(column) and not (sizes[sizes < np.inf] > MODEST).any()

@@ -1,0 +1,73 @@
+"""How kernels are compiled."""
+
+import contextlib
+import functools
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numba
+
+from pymc_latentslice.jit.compilers import HASTY, known_options, make_callable
+
+PATIENCE = 2.0  # seconds
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def cached(function: Any = None, hasty: bool = False, **options: Any) -> Any:
+    """`numba.njit`, cached on disk until the function's module, or one that it imports, changes."""
+    if function is None:
+        return functools.partial(cached, hasty=hasty, **options)
+    dispatcher = numba.njit(**known_options(options), **(HASTY if hasty else {}))(function)
+    # Numba's public cache is no fallback: it would run stale code after a change to a callee.
+    with contextlib.suppress(Exception):  # no folder can be written, or numba's cache has changed
+        from pymc_latentslice.jit.caching import keep_on_disk
+
+        keep_on_disk(dispatcher)
+        dispatcher.is_kept_on_disk = True
+    return dispatcher
+
+
+def is_kept_on_disk(kernel: Any) -> bool:
+    return hasattr(kernel.compiled, "is_kept_on_disk")
+
+
+def _compilable(bindable: bool = False, **options: Any) -> Callable[[Function], Function]:
+    """A decorator that leaves a function plain Python, and lets compiled code call it too."""
+    usual = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    options = known_options(usual | {"fastmath": False} | options)
+
+    def decorate(function: Any) -> Any:
+        if numba.config.DISABLE_JIT:
+            return function
+        if bindable:
+            function.compiled = cached(function, **options)
+        make_callable(function, function.compiled if bindable else None, options)
+        return function
+
+    return decorate
+
+
+# Counting references to arrays would treble the cost of a loop over sites, so `lean` functions do
+# not. They may neither create an array nor call a function that returns one; `jitable` ones may.
+jitable = _compilable(_nrt=True)
+lean = _compilable(_nrt=False)
+inlined = _compilable(_nrt=False, forceinline=True)
+vectorised = _compilable(_nrt=False, fastmath={"reassoc", "contract"})
+# The same for a function that is given to `bind`. Each is compiled and cached on its own.
+kernel = _compilable(bindable=True, _nrt=False)
+allocating_kernel = _compilable(bindable=True, _nrt=True)
+
+
+@contextlib.contextmanager
+def announcing(what: str) -> Iterator[None]:
+    """If the block takes more than a moment, have PyMC's logger say that it compiles `what`."""
+    timer = threading.Timer(PATIENCE, logging.getLogger("pymc").info, ["Compiling %s...", what])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()  # no thread may be alive when PyMC forks

@@ -1,0 +1,1 @@
+"""Fitting the posterior's shape: its modes, and a transport map for each."""

@@ -1,0 +1,62 @@
+"""A mode's rough shape and weight, and what draws say of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_latentslice.sampling.approximation.curvature import LogDensities
+from pymc_latentslice.sampling.approximation.maps.chart import Chart
+from pymc_latentslice.sampling.kernels.ellipse import Student, student_log_density
+
+DIP = 2.0  # how far the log density must fall between two places for them to be two modes
+
+
+@dataclass(eq=False)
+class Mode:
+    fit: Student
+    weight: float
+    chart: Chart
+
+    @classmethod
+    def of(cls, fit: Student, weight: float = 1.0) -> "Mode":
+        return cls(fit, weight, Chart.linear(fit))
+
+
+def squared_radii(fit: Student, points: np.ndarray) -> np.ndarray:
+    return (((points - fit.location) @ fit.readout.T) ** 2).sum(-1)
+
+
+def label(modes: Sequence[Mode], draws: np.ndarray) -> np.ndarray:
+    """The mode that each draw most likely belongs to."""
+    log_densities = [
+        student_log_density(squared_radii(mode.fit, draws), 30, draws.shape[1])
+        - np.linalg.slogdet(mode.fit.axes)[1]
+        for mode in modes
+    ]
+    return np.argmax(log_densities, axis=0)
+
+
+def separated(
+    modes: Sequence[Mode], draws: np.ndarray, heights: np.ndarray, log_densities: LogDensities
+) -> list[Mode]:
+    """The modes, less any whose draws run into those of an earlier one, as along a ridge."""
+    labels = label(modes, draws)
+    for k in np.unique(labels)[1:]:
+        own, earlier = (
+            rows[:: 1 + len(rows) // 200] for rows in (draws[labels == k], draws[labels < k])
+        )
+        distances = cdist(own @ modes[k].fit.readout.T, earlier @ modes[k].fit.readout.T)
+        i, j = divmod(int(distances.argmin()), len(earlier))
+        if log_densities((own[[i]] + earlier[j]) / 2)[0] > np.median(heights[labels == k]) - DIP:
+            return separated([*modes[:k], *modes[k + 1 :]], draws, heights, log_densities)
+    return list(modes)
+
+
+def reweigh(modes: Sequence[Mode], labels: np.ndarray) -> None:
+    """Move the weights toward the draws' shares, as far as the chain has changed modes."""
+    trust = np.count_nonzero(np.diff(labels)) + len(labels) / 50
+    total = sum(mode.weight for mode in modes)
+    for k, mode in enumerate(modes):
+        mode.weight = (10 * mode.weight / total + trust * (labels == k).mean()) / (10 + trust)

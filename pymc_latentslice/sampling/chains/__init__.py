@@ -1,0 +1,1 @@
+"""The state of a chain, and its exchange with PyMC's points."""

@@ -1,0 +1,161 @@
+"""A chain on a model's density, and the exchange of its flat arrays with PyMC's points."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph import Variable
+
+from pymc_latentslice.density.evaluation.density import Density
+from pymc_latentslice.density.factors.colouring import one_at_a_time
+from pymc_latentslice.density.graph.angles import may_be_cut_open, within_turn
+from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.sampling.kernels.target import Target
+
+Point = Mapping[str, np.ndarray]
+
+
+class Snapshot(NamedTuple):
+    """What a `Conditional` has come to hold, apart from the data."""
+
+    values: dict[str, np.ndarray]  # unrounded, even for float32 variables
+    evaluated: bool
+    tally: np.ndarray
+    free: np.ndarray
+    coloured: bool
+
+
+class _Unknown:
+    """A variable's place in the flat arrays, and its value as PyMC last had it."""
+
+    def __init__(self, leaf: Variable, view: np.ndarray) -> None:
+        self.leaf, self.name, self.view, self.dtype = leaf, leaf.name, view, np.dtype(leaf.dtype)
+        # The same memory twice: bytes are compared at once, and with no temporary array.
+        self.bytes = bytearray(view.size * self.dtype.itemsize)
+        self.seen = np.ndarray(view.shape, self.dtype, self.bytes)
+
+
+class Conditional(Chain):
+    """A chain of the moved variables, given the data and the latest value of all others."""
+
+    def __init__(
+        self, density: Density, rng: np.random.Generator, tally: np.ndarray | None = None
+    ) -> None:
+        graph, space = density.graph, density.open()
+        self.density, self.workspace, self.given = density, space, space.given
+        self._unknowns = [_Unknown(leaf, view) for leaf, view in space.views.items()]
+        self._moved = [unknown for unknown in self._unknowns if unknown.leaf in graph.moved]
+        self._watched, self._loaded = self._unknowns, False
+        named = {unknown.name: unknown for unknown in self._unknowns}
+        angles = [u.leaf for u in self._moved if graph.centres.get(u.name, "") in named]
+        self._centres = [named[graph.centres[angle.name]] for angle in angles]
+        if angles:
+            self.angles = np.r_[tuple(density.layout.slots[angle].span for angle in angles)]
+        cells = [shared.container.storage for shared in graph.data.values()]
+        self._data = [(cell, cell[0]) for cell in cells]
+
+        screen = space.screen if space.screened else None
+        single = any(unknown.dtype == np.float32 for unknown in self._moved)
+        super().__init__(
+            Target.of(space.total, space.terms, screen, density.size, rng, tally),
+            space.x,
+            density.structure.colours,
+            spans={leaf.name: density.layout.slots[leaf].span for leaf in graph.moved},
+            cost=density.cost,
+            precision=float(np.finfo(np.float32 if single else np.float64).eps),
+            shifts=graph.any_from_others(space.views),
+        )
+
+    def prior_draws(self, count: int) -> np.ndarray:
+        rows = super().prior_draws(count)
+        for name, draws in self.density.graph.prior.draw(self.rng, count).items():
+            if (span := self.spans.get(name)) and draws.shape == rows[:, span].shape:
+                rows[:, span] = draws
+        return self.within_turns(rows)
+
+    def centres(self) -> np.ndarray:
+        return np.concatenate([super().centres(), *(c.view.ravel() for c in self._centres)])
+
+    def turn_to(self, centres: np.ndarray) -> None:
+        if not self._centres:
+            return
+        for centre in self._centres:
+            own, centres = np.split(centres, [centre.view.size])
+            centre.view[...] = centre.seen[...] = own.reshape(centre.view.shape)
+        self.x[:] = self.within_turns(self.x)
+        self.refresh([centre.leaf for centre in self._centres])
+
+    def within_turns(self, points: np.ndarray) -> np.ndarray:
+        if self._centres:
+            points = points.copy()
+            points[..., self.angles] = within_turn(points[..., self.angles], self.centres())
+        return points
+
+    def uniform_elements(self) -> np.ndarray:
+        graph, uniform = self.density.graph, np.zeros(self.x.size, bool)
+        for name, span in self.spans.items():
+            uniform[span] = may_be_cut_open(graph.model, graph.random_variable(name))
+        return np.flatnonzero(uniform)
+
+    def data_changed(self) -> bool:
+        return bool(self._data) and any(cell[0] is not value for cell, value in self._data)
+
+    def leave_to_kernels(self, names: Collection[str]) -> None:
+        """Kernels will keep these other variables up to date, so `load` skips them."""
+        self._watched = [u for u in self._unknowns if u in self._moved or u.name not in names]
+
+    def forget(self) -> None:
+        """Have the next `load` copy every variable."""
+        self._loaded = False
+
+    def load(self, point: Point) -> bool:
+        """Copy in whatever differs from the last point seen, and return whether anything did."""
+        changed = []
+        for unknown in self._watched if self._loaded else self._unknowns:
+            value = np.asarray(point[unknown.name], unknown.dtype, order="C")
+            if unknown.bytes != value.data or not self._loaded:
+                unknown.view[...] = unknown.seen[...] = value
+                changed.append(unknown.leaf)
+        if changed:
+            self.refresh(changed)
+        return bool(changed)
+
+    def refresh(self, changed: list[Variable]) -> None:
+        """Drop whatever depends on these unknowns, which have new values."""
+        self.logp[0], self._loaded = np.nan, True
+        self.workspace.refresh(changed)
+
+    def store(self, point: Point) -> dict[str, np.ndarray]:
+        """A new point with the moved variables taken from `x`, and the centres of its angles."""
+        result = dict(point)
+        for unknown in self._moved + self._centres:
+            result[unknown.name] = unknown.seen[...] = unknown.view.astype(unknown.dtype)
+        return result
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(
+            values={unknown.name: unknown.view.copy() for unknown in self._unknowns},
+            evaluated=not np.isnan(self.logp[0]),
+            tally=self.tally.copy(),
+            free=self.bench.free.copy(),
+            coloured=self.colour_count < len(self.colours.sites),
+        )
+
+    def restore(self, snapshot: Snapshot) -> bool:
+        """Continue from `snapshot`, and return whether it is possible with the present data."""
+        if not snapshot.coloured and self.colour_count < len(self.colours.sites):
+            self.uncolour()
+        for unknown in self._unknowns:
+            unknown.view[...] = unknown.seen[...] = snapshot.values[unknown.name]
+        self.refresh([unknown.leaf for unknown in self._unknowns])
+        self.bench.free[:], self.tally[:] = snapshot.free, snapshot.tally
+        possible = self.log_density() > -np.inf
+        if not snapshot.evaluated:  # warm-up counts evaluations, so none may be saved
+            self.logp[0] = np.nan
+        return possible
+
+    def uncolour(self) -> None:
+        """Move one site at a time from now on, starting again from the next point loaded."""
+        free, self._loaded = self.bench.free, False
+        self.set_colours(one_at_a_time(self.colours.sites).colours)
+        self.bench.free[:] = free

@@ -1,0 +1,44 @@
+"""What `describe()` says of a step that sums integers out."""
+
+import numpy as np
+
+from pymc_latentslice.density.marginal.joint import Division, Joint
+from pymc_latentslice.steps.diagnosis.describe import (
+    TUNED,
+    Description,
+    Row,
+    rows_of,
+    sweep_name,
+    table,
+)
+
+_SHAPES = {0: "one by one", 1: "along a chain or tree"}
+
+
+def describe_sums(title: str, joint: Joint, found: Division) -> Description:
+    rows: dict[str, Row] = {}
+    if (reals := joint.uncored.reals) is not None:
+        moves = TUNED if reals.gradient is None else f"{TUNED}, with gradient"
+        rows |= rows_of(reals, lambda sites: moves)
+    if (integers := joint.integers) is not None:
+        starts = integers.factors.sites.start
+        for name, row in rows_of(integers, sweep_name).items():
+            span = integers.layout.slots[joint.graph.unknowns[name]].span
+            rows[name] = _with_sums(
+                row, joint, found, (starts >= span.start) & (starts < span.stop)
+            )
+    return table(title, [rows[v.name] for v in joint.graph.moved if v.name in rows])
+
+
+def _with_sums(row: Row, joint: Joint, found: Division, mine: np.ndarray) -> Row:
+    summed = mine & found.summed
+    reasons = "; ".join(sorted(set(found.reasons[mine & ~summed])))
+    row = row._replace(fallback=f"not summed: {reasons}" if reasons else "-")
+    if not summed.any():
+        return row
+    widest = int(found.neighbours[summed].max())
+    how = _SHAPES.get(widest, f"in tables of up to {widest + 1}")
+    how += ", over cores" * bool(joint.cored[summed].any())
+    if (summed == mine).all():
+        return row._replace(kernel=f"summed {how}", colours="-")
+    return row._replace(kernel=f"{summed.sum()} summed {how}; the rest {row.kernel}")

@@ -1,0 +1,231 @@
+"""Every move leaves its target invariant, and the harness catches moves that do not."""
+
+import types
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_latentslice.jit.binding import bind
+from pymc_latentslice.jit.compiling import allocating_kernel, jitable
+from pymc_latentslice.jit.routine import Routine
+from pymc_latentslice.sampling.approximation.atlas import approximation_of
+from pymc_latentslice.sampling.approximation.fit import student_on
+from pymc_latentslice.sampling.approximation.maps.chart import Chart
+from pymc_latentslice.sampling.approximation.maps.triangular import Map, menu
+from pymc_latentslice.sampling.approximation.modes.mode import Mode
+from pymc_latentslice.sampling.kernels import box, colours, walker
+from pymc_latentslice.sampling.kernels.composition import in_turn
+from pymc_latentslice.sampling.kernels.gaussian import Gaussian, prior_draw
+from pymc_latentslice.sampling.kernels.target import FAILURES
+from pymc_latentslice.sampling.kernels.transport import KNOTS, Room
+from pymc_latentslice.sampling.moves import MOVES
+from pymc_latentslice.sampling.moves.continuous import conjugate
+from pymc_latentslice.sampling.moves.continuous import transport_ellipse as bent
+from pymc_latentslice.sampling.moves.continuous.conjugate import Conjugate
+from pymc_latentslice.sampling.moves.move import Geometry
+from pymc_latentslice.sampling.warmup.plan import Mixture
+from tests.sampling import problems
+from tests.sampling.harness import Problem, is_invariant, p_value, run_chains
+from tests.support import FALSE_ALARM
+
+RATE = 0.7
+
+
+def boxed(draw=box.box_draw, widths=None):
+    """The arguments of `is_invariant` after the problem. `widths` collects those of each chain."""
+    chain = problems.skewed().chain()
+    s = np.ones(chain.x.size)
+
+    def restart():
+        if widths is not None:
+            widths.append(s.copy())
+        s[:] = chain.rng.gamma(2, 1 / RATE, s.size)
+
+    return chain, bind(draw, chain.target, chain.state, s, RATE, 1), restart
+
+
+def crooked(size):
+    """Two overlapping components, with every kind of term and with knots drawn at random."""
+    rng, modes = np.random.default_rng(6), []
+    spread = np.resize([1.0, 1.5, 0.2], size)
+    for weight, dof, centre in ((0.7, 3.0, [1.0, 1.0, 0.3]), (0.3, 12.0, [2.5, 3.0, 0.2])):
+        axes = (np.eye(size) + rng.normal(size=(size, size)) / size / 3) * spread
+        fit = student_on(np.resize(centre, size), axes)
+        terms = np.concatenate([menu(i, spines=2) for i in range(size)])
+        terms["value"] = rng.normal(0, 0.12, len(terms))
+        bad = Map.linear(fit)._replace(terms=terms, spines=2)
+        bad.coordinates["low"], bad.coordinates["high"] = -1.0, 1.5
+        knots = rng.uniform(0.15, 0.7, (size, KNOTS)).cumsum(1)
+        bad.coordinates["knots"] = knots - knots.mean(1, keepdims=True)
+        modes.append(Mode(fit, weight, Chart(bad, dof, squared_scale=weight + 0.4)))
+    return approximation_of(modes)
+
+
+def misled(chain, kinds=MOVES):
+    """A mixture with a poor fit and poor scales, whose moves have learned from wrong draws."""
+    rng, size = np.random.default_rng(5), chain.x.size
+    fit = student_on(np.full(size, 1.0), np.eye(size) + rng.normal(size=(size, size)) / size)
+    geometry = Geometry(fit, np.full(size, 0.3), rng.uniform(0.1, 1, size), 30.0, crooked(size))
+    plan, draws = Mixture.untuned(chain, kinds), rng.uniform(0, 1.5, (400, size))
+    moves = [move.after_search(chain, geometry, draws[:25]) for move in plan.moves]
+    moves = [move.after_window(chain, geometry, draws) for move in moves]
+    return replace(plan, moves=tuple(moves), geometry=geometry, transitions=2)
+
+
+def swept(problem, sites, k):
+    chain = problem.chain(sites)
+    settings = k, np.full(chain.x.size, 0.1), 30.0, 0.0, 1
+    return chain, bind(walker.integer_draw, chain.target, chain.state, chain.bench, *settings)
+
+
+def test_the_published_box_keeps_the_point_and_its_widths():
+    widths = []
+    assert is_invariant(problems.skewed(), *boxed())
+    _, ends = run_chains(problems.skewed(), *boxed(widths=widths))
+    widths = np.array(widths[1:])
+    assert stats.kstest(widths.ravel(), stats.gamma(2, scale=1 / RATE).cdf).pvalue > FALSE_ALARM
+    assert stats.spearmanr(ends[:-1, 0], widths[:, 0]).pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize("problem", [problems.skewed, problems.screened])
+@pytest.mark.parametrize("name", [*(m.name for m in MOVES if m is not Conjugate), "mixed"])
+def test_tuned_moves(problem, name):
+    chain = problem().chain()
+    plan = misled(chain) if name == "mixed" else misled(chain).only(name, transitions=2)
+    assert is_invariant(problem(), chain, plan.bind(chain))
+
+
+@pytest.mark.parametrize("name", ["elements", "wide"])
+def test_coloured_moves(name):
+    chain = problems.chain().chain()
+    assert is_invariant(problems.chain(), chain, misled(chain).only(name, 2).bind(chain))
+
+
+def test_all_moves_with_both_colours_and_a_screen():
+    chain = problems.screened_chain().chain()
+    assert is_invariant(problems.screened_chain(), chain, misled(chain).bind(chain))
+    assert chain.tally[FAILURES] == 0
+
+
+@pytest.mark.parametrize(
+    "rows", [[(2, 1, conjugate.LOGIT)], [(0, 2, conjugate.SIMPLEX), (2, 1, conjugate.LOGIT)]]
+)
+def test_conjugate_proposals_for_rows_that_are_not_conjugate(rows):
+    problem = problems.shares()
+    chain, total = problem.chain(), Routine(problem.total, np.zeros(0))
+    found = {"x": np.array(rows)}, bind(in_turn, [], 1), total, chain.gradient, 0.0
+    chain.completion = conjugate.Completion(*found)
+    move = Conjugate(("x",)).bind(chain, None, 0.0)
+    starts, ends = run_chains(problem, chain, move)
+    assert (starts != ends).any(1).mean() > 0.2
+    assert p_value(problem, ends) > FALSE_ALARM
+
+
+@pytest.fixture(scope="module")
+def gaussian():
+    """A prior with a correlated pair and a single; a likelihood that truncates and tilts it."""
+    mean, pair = np.array([1.0, -0.5, 0.3]), np.array([[1.5, 0], [-0.9, 0.6]])
+
+    def likelihood(x):
+        return np.array([-abs(x[1] + x[2]) if x[0] > 0.5 else -np.inf])
+
+    def draw(rng, n):
+        white = rng.normal(size=(30 * n + 300, 3))
+        x = mean + np.column_stack([white[:, :2] @ pair.T, 2 * white[:, 2]])
+        return x[(x[:, 0] > 0.5) & (rng.random(len(x)) < np.exp(-abs(x[:, 1] + x[:, 2])))][:n]
+
+    prior = Gaussian(mean, np.append(pair, 2.0), np.array([2, 1]))
+    return Problem(likelihood, draw, []), prior
+
+
+def on_ellipses(problem, prior, rate):
+    chain, width = problem.chain(), np.array([0.1])
+
+    def restart():
+        width[0] = chain.rng.gamma(2, 1 / rate) if rate else 0.1
+
+    return chain, bind(prior_draw, chain.target, chain.state, prior, width, rate, 0.0, 1), restart
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.1, 2.0])
+def test_the_ellipse_of_the_prior(gaussian, rate):
+    problem, prior = gaussian
+    assert is_invariant(problem, *on_ellipses(problem, prior, rate))
+
+
+@pytest.mark.parametrize(("k", "enumerated"), [(2, False), (5, False), (0, True), (0, False)])
+def test_integer_sweeps(k, enumerated):
+    problem = problems.integers()
+    sites = problem.coloured(kind=colours.INTEGER, least=-3, most=5, enumerated=enumerated)
+    assert is_invariant(problem, *swept(problem, sites, k))
+
+
+@pytest.mark.parametrize("k", [0, 2])
+@pytest.mark.parametrize(
+    ("kind", "total", "most"), [(colours.COUNTS, 5, 5), (colours.ONE_HOT, 1, 2)]
+)
+def test_rows_with_a_fixed_total(kind, total, most, k):
+    problem = problems.rows(total)
+    sites = problem.coloured(length=3, kind=kind, most=most, enumerated=kind == colours.ONE_HOT)
+    assert is_invariant(problem, *swept(problem, sites, k))
+
+
+def with_replaced(function, **replacements):
+    """A copy of a kernel in which some of the names that it calls mean something else."""
+    namespace = function.__globals__ | replacements
+    return types.FunctionType(function.__code__, namespace, "broken_" + function.__name__)
+
+
+def broken_box(next_window):
+    transition = jitable(with_replaced(box.box_transition, next_window=jitable(next_window)))
+    draw = allocating_kernel(with_replaced(box.box_draw, box_transition=transition))
+    draw.compiled._cache.disable()  # its source does not tell one copy from another
+    return draw
+
+
+def test_the_harness_catches_a_width_that_depends_on_the_value():
+    def next_window(rng, y, s, rate):
+        s = 0.2 + np.abs(y)
+        lower = y - s * rng.random(y.size)
+        return lower, lower + s, s
+
+    assert not is_invariant(problems.skewed(), *boxed(broken_box(next_window)))
+
+
+def test_the_harness_catches_a_lopsided_window():
+    def next_window(rng, y, s, rate):
+        return y - 0.45 * s, y + 0.55 * s, s
+
+    assert not is_invariant(problems.skewed(), *boxed(broken_box(next_window)))
+
+
+def test_the_harness_catches_an_ellipse_about_the_wrong_mean(gaussian):
+    problem, prior = gaussian
+    assert not is_invariant(
+        problem, *on_ellipses(problem, prior._replace(mean=prior.mean + 0.15), 0.1)
+    )
+
+
+def test_the_harness_catches_a_leap_whose_map_has_the_wrong_volume():
+    chain = problems.skewed().chain()
+    plan = misled(chain).only("leap", transitions=2)
+    plan.geometry.approximation.components["log_constant"][0] += 0.7
+    assert not is_invariant(problems.skewed(), chain, plan.bind(chain))
+
+
+def test_the_harness_catches_a_bent_ellipse_that_ignores_the_other_component():
+    chain, q = problems.skewed().chain(), crooked(3)
+    broken = allocating_kernel(with_replaced(bent.bent_move, pick=jitable(lambda rng, shares: 0)))
+    broken.compiled._cache.disable()
+    rooms = Room.for_(q), np.empty((2, 3))
+    move = bind(broken, chain.target, chain.state, q, *rooms, np.ones(1), 0.0)
+    assert not is_invariant(problems.skewed(), chain, move)
+
+
+def test_the_harness_catches_a_colouring_that_misses_a_term():
+    problem = problems.integers()
+    sites = problem.coloured(kind=colours.INTEGER, least=-3, most=5, enumerated=True)
+    sites.sites.last_term[0] -= 1
+    assert not is_invariant(problem, *swept(problem, sites, 0))
