@@ -471,7 +471,7 @@ def _blocks_relabel(draws):
     }
 
 
-# Chain-binomial SIR epidemic: influenza among 763 boys over 14 days
+# Block-binomial SIR epidemic: influenza among 763 boys over 14 days
 
 
 def _epidemic_start(in_bed):

@@ -1,1 +1,1 @@
-"""Compiling, caching and binding kernels. All that touches numba's internals is here."""
+"""Compiling, caching and binding kernels, and the parts of numba's internals that this needs."""

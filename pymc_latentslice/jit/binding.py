@@ -1,8 +1,9 @@
 """Binding a kernel to its arguments, so that Python and other kernels can run it cheaply.
 
-Handing numba an array costs a microsecond, and a function or a generator tens of them. So values
-are converted once and stored, and what is handed over is their address. A kernel that runs others
-by address need not know their types, so each is compiled once, on its own.
+Passing an array from Python to numba costs a microsecond, and passing a function or a generator
+costs tens of microseconds. So arguments are converted once and stored, and only their address is
+passed. A kernel that runs others by address need not know their types, so each kernel is compiled
+once, separately.
 
 This is the only module that deals in addresses. The Python objects own all the memory. It
 imports numba's private parts only when they are needed, so that `checkup.py` can explain a failure.
@@ -24,7 +25,7 @@ from pymc_latentslice.jit.compiling import announcing, cached
 
 
 class Stored:
-    """A named tuple that kernels get by reference. They and Python read its fields as usual."""
+    """A named tuple that is passed to kernels by reference. Its fields are read as usual."""
 
     def __init__(self, fields: tuple[Any, ...]) -> None:
         if (kind := _kind(fields)) not in _layouts:
@@ -54,8 +55,9 @@ class Bound:
 def bind(kernel: Any, *arguments: Any) -> Bound:
     """Bind a function marked `@kernel`, which returns nothing. It is compiled now, if need be.
 
-    It gets a `Bound` argument as an integer to `run`, and a list of them as an array of those.
-    Arrays are not copied, so it sees later changes to them.
+    Inside the kernel, a `Bound` argument arrives as an integer that can be passed to `run`, and a
+    list of them arrives as an array of such integers. Arrays are not copied, so the kernel sees
+    later changes to them.
     """
     values = tuple(map(_by_address, arguments))
     if (key := (kernel, _kind(values))) not in _addresses:
@@ -104,7 +106,7 @@ def _by_address(value: Any) -> Any:
 
 
 def _kind(value: Any) -> Any:
-    """All that `numba.typeof` depends on, a hundred times sooner."""
+    """A key that determines `numba.typeof(value)`, and is a hundred times faster to compute."""
     if isinstance(value, tuple):
         return type(value), *map(_kind, value)
     if isinstance(value, np.ndarray):
@@ -156,7 +158,7 @@ def _write(typing_context: Any, memory: Any, fields: Any) -> Any:
 
 
 def _uncounted(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """`value` without numba's claim on its memory, which ends when `_store` returns."""
+    """`value` without numba's reference counts, which are not valid after `_store` returns."""
     if isinstance(kind, types.BaseTuple):
         for i, part in enumerate(kind):
             item = _uncounted(context, builder, part, builder.extract_value(value, i))
@@ -186,7 +188,7 @@ def _entry(context: Any, module: Any, call: Any) -> Any:
 
 
 def _call(context: Any, builder: Any, address: Any, kinds: list[Any], arguments: Any) -> Any:
-    """Call in numba's own convention, so that an exception comes through."""
+    """Call a function by numba's calling convention, so that exceptions propagate."""
     convention = context.call_conv
     callee = builder.inttoptr(address, convention.get_function_type(types.none, kinds).as_pointer())
     status, _ = convention.call_function(builder, callee, types.none, kinds, arguments)
@@ -196,7 +198,7 @@ def _call(context: Any, builder: Any, address: Any, kinds: list[Any], arguments:
 
 
 class _Reference(types.Type):
-    """What a `Stored` is to numba."""
+    """The numba type of a `Stored`."""
 
     def __init__(self, contents: Any) -> None:
         self.contents = contents

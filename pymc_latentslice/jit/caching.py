@@ -1,4 +1,4 @@
-"""Keeping compiled code on disk for just as long as its source is unchanged.
+"""Caching compiled code on disk for as long as its source is unchanged.
 
 Numba looks only at the file of the function that it caches, and would miss a change to a callee.
 """
@@ -35,7 +35,7 @@ class _Locating(caching.CompileResultCacheImpl):
 
 
 class _Files:
-    """One file for each signature, named by all that it depends on.
+    """A cache with one file per signature, whose name encodes everything that it depends on.
 
     Numba's own index of files cannot be read once a type in it is renamed, and mixes up the
     signatures that two processes save at once.
@@ -53,7 +53,9 @@ class _Files:
     def load(self, key: Any) -> Any:
         try:
             return pickle.loads(self._path(key).read_bytes())
-        except Exception:  # missing, cut short, or of a type that is gone: compile again
+        # The file is missing, truncated or refers to a type that is gone, so the code is compiled
+        # again.
+        except Exception:
             return None
 
     def save(self, key: Any, compiled: Any) -> None:
@@ -77,7 +79,8 @@ class _Cache(caching.FunctionCache):
             return super().load_overload(*arguments, **keywords)
 
     def save_overload(self, *arguments: Any, **keywords: Any) -> None:
-        with contextlib.suppress(Exception):  # a full disk, say, costs only the next wait
+        # A failure to save, as on a full disk, only means compiling again next time.
+        with contextlib.suppress(Exception):
             super().save_overload(*arguments, **keywords)
 
 
@@ -87,7 +90,10 @@ def keep_on_disk(dispatcher: Any) -> None:
 
 
 def _replace(owner: Any, private_name: str, value: Any) -> None:
-    """If numba had renamed the attribute, it would ignore ours and go on using its own."""
+    """Set a private attribute of numba's, and fail if it no longer exists.
+
+    If numba had renamed it, our value would be silently ignored.
+    """
     if not hasattr(owner, private_name):
         raise AttributeError(f"Numba's {type(owner).__name__} has no {private_name}.")
     setattr(owner, private_name, value)

@@ -50,7 +50,7 @@ def require_compiler(step: str) -> None:
 
 @functools.cache
 def _check_binding() -> None:
-    """Arguments must reach a kernel inside another, and its exception must come back out."""
+    """Check that arguments reach a nested kernel, and that its exception propagates."""
     sample = Stored(_Sample(2, np.zeros(3), np.random.default_rng(0)))
     try:
         bind(_delegate, bind(_fill_and_raise, sample, 2.0))()

@@ -6,8 +6,8 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-# A change to numba's private parts need not raise an error, and could give wrong machine code. So
-# a later version compiles in the public way, until the tests have passed with this raised.
+# A change to numba's private parts could give wrong machine code without raising an error. So later
+# versions use only the public API, until the tests pass on them and this number is raised.
 NEWEST_TESTED = (0, 68)
 _PUBLIC_OPTIONS = ("error_model", "fastmath", "forceinline")
 
@@ -29,7 +29,7 @@ HASTY = {"pipeline_class": _OVERRIDES.Hasty} if _OVERRIDES else {}
 
 
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Those that this numba takes. The private ones only save time."""
+    """The options that this version of numba accepts. The private ones affect only speed."""
     try:
         known = dir(numba.njit(lambda: None).targetdescr.options)
     except AttributeError:

@@ -11,7 +11,8 @@ import numba
 
 from pymc_latentslice.jit.compilers import HASTY, known_options, make_callable
 
-PATIENCE = 2.0  # seconds
+# A compilation that takes longer than this many seconds is announced to the user.
+PATIENCE = 2.0
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,7 +22,7 @@ def cached(function: Any = None, hasty: bool = False, **options: Any) -> Any:
     if function is None:
         return functools.partial(cached, hasty=hasty, **options)
     dispatcher = numba.njit(**known_options(options), **(HASTY if hasty else {}))(function)
-    # Numba's public cache is no fallback: it would run stale code after a change to a callee.
+    # Numba's public cache cannot be a fallback: it would run stale code after a change to a callee.
     with contextlib.suppress(Exception):  # no folder can be written, or numba's cache has changed
         from pymc_latentslice.jit.caching import keep_on_disk
 
@@ -50,20 +51,22 @@ def _compilable(bindable: bool = False, **options: Any) -> Callable[[Function], 
     return decorate
 
 
-# Counting references to arrays would treble the cost of a loop over sites, so `lean` functions do
-# not. They may neither create an array nor call a function that returns one; `jitable` ones may.
+# Reference counting of arrays would treble the cost of a loop over sites, so `lean` functions are
+# compiled without it. They may neither create an array nor call a function that returns one.
+# `jitable` functions may do both.
 jitable = _compilable(_nrt=True)
 lean = _compilable(_nrt=False)
 inlined = _compilable(_nrt=False, forceinline=True)
 vectorised = _compilable(_nrt=False, fastmath={"reassoc", "contract"})
-# The same for a function that is given to `bind`. Each is compiled and cached on its own.
+# These are `lean` and `jitable` for a function that is passed to `bind`. Each such function is
+# compiled and cached separately.
 kernel = _compilable(bindable=True, _nrt=False)
 allocating_kernel = _compilable(bindable=True, _nrt=True)
 
 
 @contextlib.contextmanager
 def announcing(what: str) -> Iterator[None]:
-    """If the block takes more than a moment, have PyMC's logger say that it compiles `what`."""
+    """If the block takes more than a moment, log that `what` is being compiled."""
     timer = threading.Timer(PATIENCE, logging.getLogger("pymc").info, ["Compiling %s...", what])
     timer.start()
     try:

@@ -1,4 +1,4 @@
-"""Sparing numba the work that kernels do not need, which is about a third of the first wait.
+"""Skipping compiler work that kernels do not need, about a third of the first compilation.
 
 All of this overrides numba's private parts. `compilers.py` decides whether to use it.
 """
@@ -36,7 +36,7 @@ class _Unemitted(_Unoptimised):
 
 
 class Hasty(Compiler):
-    """For code whose speed does not matter."""
+    """A compiler pipeline that skips optimisation, for code whose speed does not matter."""
 
     library = _Unoptimised
 
@@ -49,7 +49,7 @@ class Hasty(Compiler):
 class _Linked(Hasty):
     """For code that is only linked into its callers, and optimised and emitted there.
 
-    Numba would do both at every level of a chain of calls.
+    By default numba would optimise and emit it again at every level of a chain of calls.
     """
 
     library = _Unemitted

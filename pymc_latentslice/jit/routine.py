@@ -1,4 +1,4 @@
-"""The one way in which compiled code calls a function of `x`, however that was built."""
+"""The common interface through which compiled code calls any function of `x`."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,8 @@ from numba.extending import typeof_impl
 
 from pymc_latentslice.jit.compiling import jitable
 
-# `given[VERSION]` grows whenever the rest of `given` changes, so that a routine can tell.
+# `given[VERSION]` is incremented whenever the rest of `given` changes, so that a routine can tell
+# when its cached values are stale.
 VERSION = 0
 
 _REALS, _INTEGERS = types.float64[::1], types.int64[::1]

@@ -11,7 +11,7 @@ _PACKAGE = __name__.partition(".")[0]
 
 
 def source_key(file: str) -> str:
-    """A digest of a module, and of all the modules of this package that it imports, in turn."""
+    """A hash of a module, and of this package's modules that it imports, directly or not."""
     digests: dict[Path, bytes] = {}
     unread = [Path(file)]
     while unread:

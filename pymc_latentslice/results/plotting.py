@@ -9,7 +9,7 @@ from pymc_latentslice.steps.elliptical import EllipticalLatentSlice
 from pymc_latentslice.steps.latent_slice import LatentSlice
 from pymc_latentslice.steps.walker import WalkerDiscrete
 
-# The share of the run that each point of a line averages.
+# Each point of a smoothed line averages this fraction of the run.
 SMOOTHING = 1 / 50
 
 
@@ -71,7 +71,7 @@ def _columns(group: Any, stat: str) -> list[np.ndarray]:
 
 
 def _series(groups: list[Any], stat: str) -> np.ndarray:
-    """As (draw, chain). Several steps of one kind are added up."""
+    """The stat as a (draw, chain) array, summed over all steps of the same kind."""
     return np.hstack([np.dstack(_columns(group, stat)).sum(-1) for group in groups]).T
 
 

@@ -7,8 +7,8 @@ import numpy as np
 # A log density that is lower by this much may be a penalty. Users write -1e9 and beyond, whereas
 # one row of data seldom costs so much, even at a poor start.
 PENALTY = 1e8
-# A true density changes by about 2% of its fall over 1% of the way to its mode. A penalty changes
-# only with the prior, or not at all.
+# To recognise a penalty, move 1% of the way toward a good point. A true log density recovers about
+# 2% of its drop, as a quadratic does. A penalty changes only with the prior, or not at all.
 NUDGE, FLAT = 0.01, 1e-5
 
 
@@ -18,10 +18,13 @@ def is_forbidden(
     home: np.ndarray,
     height: float,
 ) -> np.ndarray:
-    """Whether each point has no density, or lies on a flat penalty far below `home`'s `height`."""
-    heights = log_densities(points)
-    forbidden = heights == -np.inf
-    if (low := ~forbidden & (heights <= height - PENALTY)).any():
+    """Whether each point has zero density, or lies on a flat penalty.
+
+    `home` is a point of reasonable density, and `height` is the log density there.
+    """
+    logps = log_densities(points)
+    forbidden = logps == -np.inf
+    if (low := ~forbidden & (logps <= height - PENALTY)).any():
         nudged = log_densities(points[low] + NUDGE * (home - points[low]))
-        forbidden[low] = np.abs(nudged - heights[low]) < FLAT * (height - heights[low])
+        forbidden[low] = np.abs(nudged - logps[low]) < FLAT * (height - logps[low])
     return forbidden

@@ -1,15 +1,35 @@
-"""How much work a draw may do."""
+"""How much work a draw or a search may do.
+
+Work is counted in nominal nanoseconds, from the operations in a density. It is never timed, so a
+seed fixes the result.
+"""
 
 import math
 from typing import NamedTuple
 
-# In the nominal nanoseconds of a density's cost: half what PyMC spends on recording a draw, and
-# the most that a draw spends on a cheap density.
-FREE_WORK, MOST_WORK = 1e4, 1e6
-FIXED_WORK = 1e5  # all else that a kept draw costs, with its draw of warm-up
-SITE_WORK = 15.0  # what a sweep spends on each site of a colour, per evaluation
+from pymc_latentslice.sampling.chains.block import Block
+
+# About half of what PyMC spends on recording a draw. A draw may as well do this much.
+FREE_WORK = 1e4
+# All else that a kept draw costs, together with its draw of warm-up.
+FIXED_WORK = 1e5
+# A guess at what other steps spend on a draw.
+OTHER_STEPS_WORK = 3e5
+# The most that one block spends on a draw, unless a few sweeps over it cost more.
+MOST_BLOCK_WORK = 1e6
+# The most that a draw spends on alternating between two blocks.
+MOST_JOINT_WORK = 1.5e7
+# What a search may always spend, since nobody would notice it.
+SEARCH_WORK = 2e7
+# What a sweep spends on each site of a colour in each evaluation, besides the density.
+SITE_WORK = 15.0
 # About what pm.Slice spends on one element.
 EVALUATIONS_PER_ELEMENT = 8
+
+
+def evaluation_work(chain: Block) -> float:
+    """Of one evaluation in a sweep, which serves a whole colour."""
+    return chain.cost + SITE_WORK * chain.x.size / max(chain.colour_count, 1)
 
 
 class Budget(NamedTuple):
@@ -19,11 +39,11 @@ class Budget(NamedTuple):
     most: float
 
     @classmethod
-    def of(cls, cost: float, size: int, colours: int, shifts: bool) -> "Budget":
-        most = EVALUATIONS_PER_ELEMENT * max(colours, min(size, 64))
-        cost += SITE_WORK * size / colours
-        free = 3 * FREE_WORK if shifts else FREE_WORK  # other steps take their time too
-        return cls(free / cost, max(most, MOST_WORK / cost))
+    def of(cls, chain: Block) -> "Budget":
+        sweeps = EVALUATIONS_PER_ELEMENT * max(chain.colour_count, min(chain.x.size, 64))
+        free = 3 * FREE_WORK if chain.is_within_gibbs else FREE_WORK  # others take their time too
+        each = evaluation_work(chain)
+        return cls(free / each, max(sweeps, MOST_BLOCK_WORK / each))
 
     @property
     def for_warmup(self) -> "Budget":
@@ -35,15 +55,16 @@ class Budget(NamedTuple):
 
 
 def useful_progress(others: float, unit: float) -> float:
-    """How far to move in a conditional, when a unit of progress and all else take this much work.
+    """How far to move in a conditional, when all else and a unit of progress take this much work.
 
     Progress g earns the joint chain about 1 - exp(-g), since the next alternation undoes the rest.
+    This is close to the g that earns most for the total work.
     """
     return (2 * others / unit) ** 0.5
 
 
 def worthy_progress(sunk: float, unit: float) -> float:
-    """The same for a kept draw, when one of warm-up took the work `sunk`.
+    """The same for a kept draw, when a draw of warm-up took the work `sunk`.
 
     Progress g is worth tanh(g / 2) of an independent draw, so a costly warm-up raises the cost of
     kept draws only by its logarithm.

@@ -1,9 +1,10 @@
-"""Keeping each angle within one turn, whose ends lie where the posterior has little mass.
+"""Keeping each angle within one period (*turn*), cut where the posterior has little mass.
 
-PyMC's circular transform repeats the density along the whole line, where a tuned chain would run
-off. Any one turn has the exact posterior. Its centre enters the density like another step's
-variable, follows the draws in warm-up, and then stays. A chain that knows of several modes
-overrules that, and keeps the ends between them.
+PyMC's circular transform repeats the density along the whole real line, so a tuned chain would
+drift away. Restricting the angle to any one period gives the exact posterior. The density
+conditions on the centre of that period as it would on another step's variable. The centre follows
+the draws during warm-up, and is then fixed. A chain that has found several modes overrides this,
+and keeps the cut between the modes.
 """
 
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_latentslice.density.graph.angles import within_turn
-from pymc_latentslice.sampling.chains.conditional import Point
+from pymc_latentslice.sampling.chains.chain import Point
 
 
 @dataclass
@@ -32,7 +33,10 @@ class Turns:
         return point
 
     def leave(self, point: dict[str, np.ndarray], names: Mapping[str, str], follow: bool) -> None:
-        """Take the centres out again. Each is a mean in which later draws weigh more."""
+        """Remove the centres from `point`, and with `follow` move them toward the new draw.
+
+        Each centre is a running mean in which later draws have more weight.
+        """
         self.draws += follow
         for angle, name in names.items():
             centre = self.centres[angle] = point.pop(name)

@@ -12,11 +12,12 @@ from pytensor.graph import Variable
 from pymc_latentslice.density.graph.counts import is_discrete
 
 
-def claimant(variable: Variable) -> type | None:
-    """Another package's step that has this random variable as its own, as PGBART has BART's.
+def owning_step(variable: Variable) -> type | None:
+    """The step of another package that must sample this variable, as PGBART must for BART.
 
-    The density of such a variable may be a placeholder. That is not so for a step that suits
-    any variable, or that refines one of PyMC's, since they sample the model's density.
+    The model's density for such a variable may be only a placeholder. A step that suits any
+    variable, or that subclasses one of PyMC's, does not count, since it samples the model's
+    density.
     """
     packages = {method: method.__module__.partition(".")[0] for method in STEP_METHODS}
     usual = tuple(m for m, package in packages.items() if package in ("pymc", "pymc_latentslice"))
@@ -40,7 +41,9 @@ def value_variables(
     other, advice = ("continuous", "LatentSlice") if discrete else ("discrete", "WalkerDiscrete")
     if variables is None:
         variables = [
-            rv for rv in model.free_RVs if discrete in (None, is_discrete(rv)) and not claimant(rv)
+            rv
+            for rv in model.free_RVs
+            if discrete in (None, is_discrete(rv)) and not owning_step(rv)
         ]
     values: dict[Variable, None] = {}
     for variable in as_list(variables):
@@ -55,7 +58,7 @@ def value_variables(
             raise ValueError(f"'{variable}' is not a free variable of this model.{hint}")
         rv = model.values_to_rvs[value]
         name = rv.name
-        if owner := claimant(rv):
+        if owner := owning_step(rv):
             raise ValueError(
                 f"{step} cannot sample '{name}', which belongs to {owner.__name__}. "
                 "Leave it out, and PyMC gives it to that step."

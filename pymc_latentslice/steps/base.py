@@ -1,9 +1,9 @@
-"""What all steps share: from PyMC's point to a kernel and back."""
+"""The base class of all steps, which converts between PyMC's points and a chain's state."""
 
 import functools
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import pymc as pm
@@ -14,26 +14,25 @@ from pytensor.graph import Variable
 from pymc_latentslice.density.graph.model import ModelGraph
 from pymc_latentslice.jit.checkup import require_compiler
 from pymc_latentslice.jit.compiling import announcing
-from pymc_latentslice.sampling.chains.conditional import Conditional, Point, Snapshot
+from pymc_latentslice.sampling.chains.chain import ModelChain, Point
+from pymc_latentslice.sampling.chains.conditional import Conditional
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 from pymc_latentslice.sampling.warmup.scheduler import Tuner
-from pymc_latentslice.sampling.warmup.sweeps import Sweeps
 from pymc_latentslice.steps import counts
 from pymc_latentslice.steps.arguments import value_variables, whole_number
 from pymc_latentslice.steps.diagnosis import messages
 from pymc_latentslice.steps.diagnosis.describe import TUNED, Description, rows_of, table
-from pymc_latentslice.steps.diagnosis.rounding import DRAWS_PER_CHECK, shaped_by_rounding
+from pymc_latentslice.steps.diagnosis.report import report
 from pymc_latentslice.steps.diagnosis.start import Start, Starter, log_density_at_start
-from pymc_latentslice.steps.diagnosis.stuck import stuck_variables
-from pymc_latentslice.steps.protocol import FailingStats, ProtocolStep
+from pymc_latentslice.steps.protocol import ProtocolStep, Stats
+from pymc_latentslice.steps.records import Inbox
 from pymc_latentslice.steps.run import Run
 
-DRAWS_BEFORE_REVIEW = 50
-AnyChain = Any  # a `Conditional`, or something that offers a step the same
+C = TypeVar("C", bound=ModelChain)
 
 
-class Step(ProtocolStep):
-    """Subclasses say what to compile, and give a chain its tuner, whose plan makes each draw."""
+class Step(ProtocolStep, Generic[C]):
+    """A subclass compiles a density and gives each chain a tuner, whose plan makes the draws."""
 
     discrete: ClassVar[bool | None] = False  # None for a step that takes both kinds
     _starter: Starter | None = None
@@ -58,14 +57,14 @@ class Step(ProtocolStep):
             None if transitions is None else whole_number("transitions", transitions, 1)
         )
         self._compile_kwargs = dict(compile_kwargs or {})
-        self.rng = get_random_generator(rng)
+        self.rng, self._inbox = get_random_generator(rng), Inbox()
         for variable in self._model.free_RVs:
             counts.remove_transform(self._model, variable, initial_point)
         self._density = self._compile(self._graph_at(initial_point))
         # Compile the kernels now, so that forked workers inherit them.
         with announcing(f"the kernels of {type(self).__name__}, once for this installation"):
             chain = self._new_chain(np.random.default_rng(0))
-            chain.kernel(self._new_tuner(chain).plan)
+            self._new_tuner(chain).plan.bind(chain)
         self.reset_tuning()
 
     @classmethod
@@ -78,42 +77,39 @@ class Step(ProtocolStep):
 
     @abstractmethod
     def _compile(self, graph: ModelGraph) -> Any:
-        """A `Density`, or whatever else this step's chains are made from."""
+        """Build the `Density`, or whatever else this step's chains are made from."""
 
-    def _new_chain(self, rng: np.random.Generator) -> AnyChain:
-        return Conditional(self._density, rng)
+    def _new_chain(self, rng: np.random.Generator) -> C:
+        return cast(C, Conditional(self._density, rng))
 
     @abstractmethod
-    def _new_tuner(self, chain: AnyChain) -> Tuner:
-        """What a new chain carries, before it has learned anything."""
+    def _new_tuner(self, chain: C) -> Tuner:
+        """The adaptation state of a new chain, before it has learned anything."""
 
     def _kernel_name(self, sites: np.recarray) -> str:
         return TUNED
 
-    def _load_start(self, chain: AnyChain, point: Point) -> float:
+    def _load_start(self, chain: Any, point: Point) -> float:
         """Put a start into the chain, and return its log density."""
         chain.load(point)
         return log_density_at_start(chain)
 
-    def _refuse_infinity(self, chain: AnyChain) -> None:
+    def _refuse_infinity(self, chain: Any) -> None:
         messages.refuse_infinity(chain)
 
-    def _if_stuck(self, integers: Conditional, sweep: Sweeps) -> str | None:
-        """A review of integers, which waits until they have had their chances to move."""
-        record, tuner = self._run.record, self._run.tuner
-        assert tuner is not None
-        record.watch.see(integers.x)
-        if record.draws < DRAWS_BEFORE_REVIEW:
-            return None
-        stuck = stuck_variables(integers, record.watch, sweep)
-        return messages.stuck(integers, stuck, sweep.k, tuner.count) if stuck else ""
+    def describe_warmup(self) -> Description:
+        """Report what warm-up decided in each chain of the latest run.
 
-    def _review(self, chain: AnyChain) -> str | None:
-        """A warning about the chain as a whole, asked after warm-up until it is not None.
+        For each chain it lists what was summed out, the modes and their weights, each move's share
+        of the work and its yield, what each search cost, and what is still slow or frozen. It works
+        after ``pm.sample`` on any number of cores, and after `sample_on`.
 
-        An empty string says that all is well.
+        Returns
+        -------
+        str
+            Tables that display as they print.
         """
-        return ""
+        return report(type(self).__name__, self._inbox.records)
 
     def describe(self) -> Description:
         """Tabulate each variable's support, kernel and colours, and what forced any fallback.
@@ -173,55 +169,62 @@ class Step(ProtocolStep):
         result = chain.store(point)
         if infinities:
             self._refuse_infinity(chain)
-        names = self.stat_names
-        stats: dict[str, Any] = {
-            names[0]: evaluations,
-            names[1]: failures,
-            names[2]: nans + wide_nans + infinities,
-            names[3]: transitions,
-            "warning": None if self.tune else self._warning(chain, failures, nans, infinities),
-        }
-        if not self.tune and stats["warning"] is None:
-            stats["warning"] = self._if_digits_are_lost(result)
-        if run.suspect_start and not self.tune and stats["warning"] is None:
-            run.suspect_start = False
-            if message := self._starts().if_still_penalised(result):
-                stats["warning"] = _sampler_warning(message)
-        if run.record.failures:
-            stats = FailingStats(stats, run.record.failures)
+        counted = evaluations, failures, nans + wide_nans + infinities, transitions
+        stats: dict[str, Any] = dict(zip(self.stat_names, counted, strict=True), warning=None)
+        if not self.tune and (message := self._warning(chain, result, failures, nans, infinities)):
+            stats["warning"] = _sampler_warning(message)
+        if run.audit.failures or run.audit.is_news:
+            news = self._inbox.post(self.rng, run.audit.record) if run.audit.is_news else None
+            stats, run.audit.is_news = Stats(stats, run.audit.failures, news), False
         return result, [stats]
 
-    def _draw(self, chain: Conditional) -> int:
-        """Make one draw, and return its transitions."""
+    def _warning(self, chain: C, point: Point, *mishaps: int) -> str:
+        run = self._run
+        assert run.tuner is not None
+        message = run.audit.of_mishaps(chain, *mishaps) or run.audit.of_the_chain(
+            chain, run.tuner, point
+        )
+        if run.suspect_start and not message:
+            run.suspect_start = False
+            return self._starts().if_still_penalised(point)
+        return message
+
+    def _draw(self, chain: C) -> int:
+        """Make one draw, and return the number of transitions that it took."""
         run, tuner = self._run, self._run.tuner
         assert tuner is not None
         if run.tuning and not self.tune:
             tuner.finish(chain)
+            run.audit.note(tuner.record(chain))
         run.tuning = self.tune
-        tuner.plan.before_draw(chain)
         if self.tune:
             return tuner.advance(chain)
         chain.draw(tuner.plan)
         return tuner.plan.transitions
 
-    def _chain_at(self, point: Point) -> tuple[Conditional | None, Point]:
-        """The loaded chain, and `point` as mended. With no chain, that point is the draw."""
-        chain = self._run.chain
-        if isinstance(chain, tuple):  # only now: PyMC also sets states that it is about to reset
+    def _chain_at(self, point: Point) -> tuple[C | None, Point]:
+        """The chain loaded with `point`, and that point after any repair of an impossible start.
+
+        If the chain is None, the returned point is used as the draw.
+        """
+        chain: Any = self._run.chain
+        # A snapshot is restored only when it is needed, since PyMC also sets states that it is
+        # about to reset.
+        if isinstance(chain, tuple):
             chain = self._resume(chain)
         if chain is None or chain.rng is not self.rng or chain.data_changed():
             return self._start(point)
         chain.load(point)
         return chain, point
 
-    def _resume(self, snapshot: Snapshot) -> Conditional | None:
+    def _resume(self, snapshot: Any) -> C | None:
         if self._density.outdated(snapshot.values):
             return None
         chain = self._new_chain(self.rng)
         return chain if chain.restore(snapshot) else None
 
-    def _start(self, point: Point) -> tuple[Conditional | None, Point]:
-        """Start on `point` with the present data."""
+    def _start(self, point: Point) -> tuple[C | None, Point]:
+        """Start a chain at `point`, with the current data."""
         if self._density.outdated(point):
             self._density = self._compile(self._graph_at(point))
         if self._density.size == 0:
@@ -236,7 +239,7 @@ class Step(ProtocolStep):
         run.waits, run.suspect_start = 0, start.suspect
         return chain, start.point
 
-    def _enter(self, chain: AnyChain, point: Point) -> Start:
+    def _enter(self, chain: C, point: Point) -> Start:
         load = functools.partial(self._load_start, chain)
         start = self._starts().start(point, load, self.rng, self._run.waits, self.tune)
         chain.tally[EVALUATIONS] += start.evaluations
@@ -249,9 +252,12 @@ class Step(ProtocolStep):
         return self._starter
 
     def _retry_one_at_a_time(
-        self, chain: Conditional, point: Point, evaluations: int
+        self, chain: C, point: Point, evaluations: int
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
-        """Discard a draw in which a proviso of the colouring failed, and never colour again."""
+        """Redo a draw in which a proviso of the colouring failed, one site at a time.
+
+        The chain never updates several sites simultaneously again.
+        """
         chain.uncolour()
         self._load_start(chain, point)
         chain.tally[EVALUATIONS] = evaluations
@@ -259,43 +265,9 @@ class Step(ProtocolStep):
         stats["warning"] = _sampler_warning(messages.uncoloured(chain))
         return result, [stats]
 
-    def _warning(
-        self, chain: Conditional, failures: int, nans: int, infinities: int
-    ) -> SamplerWarning | None:
-        """Each warning is given once per chain, but the count of failures at each tenfold rise."""
-        record = self._run.record
-        record.draws += 1
-        if failures or nans or infinities:
-            record.failures += failures
-            for count, message in (
-                (failures, messages.stayed_put),
-                (nans, messages.met_nan),
-                (infinities, messages.met_pole),
-            ):
-                if count and message.__name__ not in record.warned:
-                    record.warned.add(message.__name__)
-                    return _sampler_warning(message(chain))
-        if record.failures and record.failures >= max(10 * record.reported, 10, record.draws / 100):
-            record.reported = record.failures
-            return _sampler_warning(messages.often_stayed(chain, record.failures, record.draws))
-        if "review" not in record.warned and (review := self._review(chain)) is not None:
-            record.warned.add("review")
-            return _sampler_warning(review) if review else None
-        return None
-
-    def _if_digits_are_lost(self, point: Point) -> SamplerWarning | None:
-        record = self._run.record
-        if record.draws % DRAWS_PER_CHECK or "lost_digits" in record.warned:
-            return None
-        record.allowances = record.allowances or {}
-        if not (terms := shaped_by_rounding(self._density, point, record.allowances)):
-            return None
-        record.warned.add("lost_digits")
-        return _sampler_warning(messages.lost_digits(terms))
-
 
 def _hides_interruption(error: BaseException) -> bool:
-    """Ctrl-C comes out as a SystemError if it strikes while numba is converting a value."""
+    """Whether this is Ctrl-C, which becomes a SystemError while numba converts a value."""
     cause: BaseException | None = error
     while isinstance(cause, SystemError):
         cause = cause.__cause__

@@ -23,11 +23,14 @@ from pytensor.compile.ops import FromFunctionOp
 
 from pymc_latentslice.density.graph.internals import function_op_by_value
 from pymc_latentslice.steps.arguments import whole_number
+from pymc_latentslice.steps.records import Letter, inboxes_of
 
 CHAINS = 4
-# A running chain asks the scheduler this often whether to go on, which takes a millisecond or so.
+# A running chain asks the scheduler this often whether to continue. Each request takes about a
+# millisecond.
 SECONDS_BETWEEN_LOOKS = 0.5
-# These would act on a worker's copy, out of the caller's sight.
+# These options must keep their defaults, since they would act on a worker's copy, which the caller
+# never sees.
 _REFUSED = {"trace": None, "callback": None, "return_inferencedata": True}
 _ON_A_WORKER = {"chains": 1, "cores": 1, "progressbar": False, "quiet": True}
 # PyTensor's settings are global, so the threads of one worker take turns.
@@ -94,7 +97,12 @@ def sample_on(
         options, starts, type(bits), bits.seed_seq, list(STEP_METHODS), pytensor.config.floatX
     )
     began = time.time()
-    idata = _joined(_run_chains(client, job, chains), time.time() - began)
+    parts, letters = zip(*_run_chains(client, job, chains), strict=True)
+    idata = _joined(list(parts), time.time() - began)
+    for inbox, *own in zip(inboxes_of(options.get("step")), *letters, strict=True):
+        inbox.clear()
+        for letter in itertools.chain(*own):
+            inbox.receive(letter, quiet)
 
     if not quiet:
         for name, group in _groups(idata).items():
@@ -106,7 +114,11 @@ def sample_on(
 
 
 def _pickled(*parts: Any) -> bytes:
-    """PyTensor pickles a `wrap_py` function by name, which a worker cannot find in a notebook."""
+    """Pickle the job, with any `wrap_py` function included by value.
+
+    PyTensor pickles such a function by name, which a worker cannot resolve if it was defined in a
+    notebook.
+    """
     with _turn:
         copyreg.pickle(FromFunctionOp, function_op_by_value)
         try:
@@ -116,7 +128,10 @@ def _pickled(*parts: Any) -> bytes:
 
 
 def _run_chains(client: Any, job: bytes, chains: int) -> list[Any]:
-    """Dask cannot stop a task that has begun, so chains go on only while an event stays set."""
+    """Run each chain as a task, and return the results.
+
+    Dask cannot stop a task that has begun, so the chains continue only while an event stays set.
+    """
     from distributed import Event
 
     wanted, tasks = Event(client=client), []
@@ -126,7 +141,8 @@ def _run_chains(client: Any, job: bytes, chains: int) -> list[Any]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             sent = client.submit(bytes, job, pure=False)
-        # Dask would put all chains beside the job, where they could only take turns.
+        # By default Dask would put every chain on the worker that holds the job, where they would
+        # run one after another.
         load = client.processing()
         workers = itertools.cycle(sorted(load, key=lambda address: len(load[address])))
         for chain in range(chains):
@@ -143,7 +159,7 @@ def _run_chains(client: Any, job: bytes, chains: int) -> list[Any]:
 
 
 class _Unwanted(Exception):
-    """The call that began this chain has ended."""
+    """Raised in a chain when the call to `sample_on` that started it has ended."""
 
 
 class _Lookout:
@@ -160,7 +176,10 @@ class _Lookout:
 
 
 def _run_chain(job: bytes, chain: int, event: str) -> Any:
-    """The first chain's whole result, or a later one's groups of draws. None if it was stopped."""
+    """The chain's result and each step's records of warm-up, or None if it was stopped.
+
+    For every chain but the first, only the groups that hold draws are sent back.
+    """
     from distributed import Event
 
     wanted = Event(event)
@@ -168,22 +187,25 @@ def _run_chain(job: bytes, chain: int, event: str) -> Any:
         try:
             lookout = _Lookout(wanted)
             lookout()
-            idata = _sample(job, chain, lookout)
+            idata, letters = _sample(job, chain, lookout)
         except _Unwanted:
             return None
         except Exception:
-            wanted.clear()  # at once, or the thread that has the next turn would begin its chain
+            # This is cleared at once, or the next thread waiting for the lock would begin its
+            # chain.
+            wanted.clear()
             raise
-    return {n: g for n, g in _groups(idata).items() if "chain" in g.dims} if chain else idata
+    drawn = {name: group for name, group in _groups(idata).items() if "chain" in group.dims}
+    return drawn if chain else idata, letters
 
 
-def _sample(job: bytes, chain: int, lookout: _Lookout) -> Any:
+def _sample(job: bytes, chain: int, lookout: _Lookout) -> tuple[Any, list[list[Letter]]]:
     options, starts, bit_generator, seed, methods, floatX = cloudpickle.loads(job)
     seed.spawn(chain)  # pm.sample takes the next stream, which is the one it gives this chain
     own, STEP_METHODS[:] = list(STEP_METHODS), methods  # as `register` left them
     try:
         with pytensor.config.change_flags(floatX=floatX), options["model"]:
-            return pm.sample(
+            idata = pm.sample(
                 random_seed=np.random.Generator(bit_generator(seed)),
                 initvals=starts[chain],
                 compute_convergence_checks=False,
@@ -192,6 +214,7 @@ def _sample(job: bytes, chain: int, lookout: _Lookout) -> Any:
             )
     finally:
         STEP_METHODS[:] = own
+    return idata, [[*inbox.letters.values()] for inbox in inboxes_of(options.get("step"))]
 
 
 def _leaves_pymc(options: Mapping[str, Any]) -> bool:

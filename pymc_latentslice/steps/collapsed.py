@@ -1,4 +1,4 @@
-"""The step for integers and reals together."""
+"""The step that samples discrete and continuous variables together."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_latentslice.density.graph.model import ModelGraph
 from pymc_latentslice.density.marginal.joint import Joint
-from pymc_latentslice.sampling.chains.conditional import Point
+from pymc_latentslice.sampling.chains.chain import Point
 from pymc_latentslice.sampling.chains.joint import JointChain
 from pymc_latentslice.sampling.moves import MOVES
 from pymc_latentslice.sampling.penalties import PENALTY
@@ -16,12 +16,11 @@ from pymc_latentslice.sampling.warmup.joint import JointWarmup
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.steps.diagnosis import messages
 from pymc_latentslice.steps.diagnosis.describe import Description
-from pymc_latentslice.steps.diagnosis.findings import findings
 from pymc_latentslice.steps.diagnosis.start import log_density_at_start
 from pymc_latentslice.steps.diagnosis.sums import describe_sums
 
 
-class CollapsedSlice(Step):
+class CollapsedSlice(Step[JointChain]):
     """Sample discrete and continuous variables together, summing out the integers that can be.
 
     Write the model with its latent states explicit, as in BUGS. The continuous variables move on
@@ -74,15 +73,15 @@ class CollapsedSlice(Step):
         return JointWarmup.untuned(chain, MOVES, self._transitions)
 
     def _load_start(self, chain: JointChain, point: Point) -> float:
-        for half in chain.halves:
-            half.forget()
+        for block in chain.blocks:
+            block.forget()
         chain.load(point)
         logp = 0.0
         if (integers := chain.integers) is not None:
             integers.load(point)
             if (logp := log_density_at_start(integers)) <= -PENALTY:
                 with integers.exploring():
-                    logp = integers.logp[0] if chain.mend_by_summing() else logp
+                    logp = integers.logp[0] if chain.repair_by_redrawing() else logp
             point = integers.store(point)
         if chain.reals is None or not np.isfinite(logp):
             return logp
@@ -91,27 +90,14 @@ class CollapsedSlice(Step):
         return max(logp, log_density_at_start(chain.reals), key=abs)
 
     def _refuse_infinity(self, chain: JointChain) -> None:
-        for half in chain.halves:
-            if not np.isnan(half.target.witness).all():
-                messages.refuse_infinity(half)
-                half.target.witness[:] = np.nan
-
-    def _review(self, chain: JointChain) -> str | None:
-        reals, tuner = chain.reals, self._run.tuner
-        assert isinstance(tuner, JointWarmup)
-        stuck: str | None = ""
-        if chain.integers is not None and tuner.plan.sweep is not None:
-            if chain.to_integers is not None:  # the latest round may have left out the sweep
-                chain.to_integers()
-            stuck = self._if_stuck(chain.integers, tuner.plan.sweep)
-        if stuck is None:
-            return None
-        found = "" if reals is None else messages.if_improper(reals) or findings(reals, tuner.reals)
-        return " ".join(filter(None, (found, stuck)))
+        for block in chain.blocks:
+            if not np.isnan(block.target.infinite_point).all():
+                messages.refuse_infinity(block)
+                block.target.infinite_point[:] = np.nan
 
     def _describe(self) -> Description:
         joint, chain = self._density, self._run.chain
         found = joint.expected
-        if isinstance(chain, JointChain) and chain.density is joint and chain.cores is not None:
-            found = chain.division
+        if isinstance(chain, JointChain) and chain.density is joint and chain.windows is not None:
+            found = chain.elimination
         return describe_sums(type(self).__name__, joint, found)

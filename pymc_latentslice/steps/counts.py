@@ -13,15 +13,15 @@ from pytensor.graph.basic import equal_computations
 
 from pymc_latentslice.density.graph.counts import is_discrete
 from pymc_latentslice.density.graph.model import as_integers
-from pymc_latentslice.sampling.chains.conditional import Point
+from pymc_latentslice.sampling.chains.chain import Point
 
 
 def remove_transform(model: pm.Model, variable: Variable, start: Point | None = None) -> None:
     """If PyMC has taken this integer for a real and transformed it, undo that in the model.
 
-    No step could make up for the transform. The ends of the support lie at infinity, and the
-    trace and the other steps would get 7.999999999999998 for 8. The value variable is renamed,
-    so whatever was compiled for the old one fails instead of misreading it.
+    No step could compensate for the transform. The ends of the support lie at infinity, and the
+    trace and the other steps would get 7.999999999999998 for 8. The value variable is renamed, so
+    that anything compiled for the old one fails instead of misreading it.
     """
     transform = model.rvs_to_transforms.get(variable)
     if transform is None or not is_discrete(variable):
@@ -48,7 +48,10 @@ def remove_transform(model: pm.Model, variable: Variable, start: Point | None = 
 
 
 def _is_default(transform: Transform, rv: Variable, value: Variable) -> bool:
-    """PyMC's own choice only restates the support. A user's may add a constraint, as an order."""
+    """Whether this is PyMC's default transform, which only restates the support.
+
+    A user's own transform may add a constraint, such as an ordering.
+    """
     with warnings.catch_warnings(action="ignore"):
         default = _default_transform(rv.owner.op, rv)
     if default is None:
@@ -58,14 +61,14 @@ def _is_default(transform: Transform, rv: Variable, value: Variable) -> bool:
 
 
 def with_integers(point: Point, names: Collection[str]) -> Point:
-    """Rounded, since PyMC may start such a variable at a fraction."""
+    """The point with these variables rounded, since PyMC may start them at a fraction."""
     return {**point, **{name: as_integers(point[name]) for name in names}}
 
 
 def with_floats(
     result: Point, point: Point, names: Collection[str], moved: Collection[str]
 ) -> dict[str, np.ndarray]:
-    """The `result` of a step from `point`, with the dtypes of that and the other steps' values."""
+    """`result`, with the dtypes of `point`, and its values for the variables not `moved`."""
     floats = {
         name: result[name].astype(np.asarray(point[name]).dtype) if name in moved else point[name]
         for name in names
@@ -74,7 +77,10 @@ def with_floats(
 
 
 def refuse_fractions(point: Point, names: Collection[str]) -> None:
-    """Call this once every step has had a turn, so that a fraction is not just the start."""
+    """Raise if another step has drawn a fraction for one of these integers.
+
+    Call this only after every step has run once, since a fractional start is not an error.
+    """
     for name in names:
         if np.any(point[name] != np.floor(point[name])):
             raise SamplingError(

@@ -1,7 +1,6 @@
 """The step for variables with a Gaussian prior."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,43 +11,23 @@ from pytensor.graph import Variable
 from pymc_latentslice.density.evaluation.density import Density, safe_terms
 from pymc_latentslice.density.graph.gaussian import gaussian_prior
 from pymc_latentslice.density.graph.model import ModelGraph
-from pymc_latentslice.jit.binding import Bound, bind
-from pymc_latentslice.sampling.chains.conditional import Conditional, Point
-from pymc_latentslice.sampling.kernels.gaussian import BrokenPriorError, Gaussian, prior_draw
-from pymc_latentslice.sampling.warmup.repeats import Repeats
-from pymc_latentslice.sampling.warmup.scheduler import Plan, Tuner
-from pymc_latentslice.sampling.work import Budget
+from pymc_latentslice.sampling.chains.chain import Point
+from pymc_latentslice.sampling.chains.conditional import Conditional
+from pymc_latentslice.sampling.moves import MOVES
+from pymc_latentslice.sampling.moves.continuous.prior_ellipse import (
+    BrokenPriorError,
+    GaussianChain,
+    PriorEllipse,
+)
+from pymc_latentslice.sampling.warmup.plan import Plan
+from pymc_latentslice.sampling.warmup.scheduler import Tuner, Warmup
 from pymc_latentslice.steps.arguments import as_list, positive_number
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.steps.diagnosis import messages
+from pymc_latentslice.steps.earlier_releases import retired_names
 
 
-class _GaussianChain(Conditional):
-    """Its density is the likelihood. The prior is read from where the workspace keeps it fresh."""
-
-    def __init__(
-        self, density: Density, rng: np.random.Generator, means: slice, factors: slice, runs: Any
-    ) -> None:
-        super().__init__(density, rng)
-        self.prior = Gaussian(self.given[means], self.given[factors], runs)
-
-
-@dataclass(frozen=True, eq=False)
-class _Ellipses(Plan):
-    width: np.ndarray
-    rate: float
-
-    def bind(self, chain: Any) -> Bound:
-        settings = self.width, self.rate, self.gain, self.transitions
-        return bind(prior_draw, chain.target, chain.state, chain.prior, *settings)
-
-    def budget(self, chain: Any) -> Budget:
-        # A draw from the prior serves about four evaluations.
-        prior_cost = (10 * chain.x.size + 0.1 * (chain.prior.runs**2).sum()) / 4
-        return Budget.of(chain.cost + prior_cost, chain.x.size, 1, chain.shifts)
-
-
-class EllipticalLatentSlice(Step):
+class EllipticalLatentSlice(Step[Conditional]):
     """Elliptical slice sampling with a latent slice on the angle (the paper's section 4.3).
 
     The ellipses follow the variables' own Gaussian prior, however ill-conditioned, and its
@@ -117,14 +96,13 @@ class EllipticalLatentSlice(Step):
         return density
 
     def _new_chain(self, rng: np.random.Generator) -> Conditional:
-        return _GaussianChain(self._density, rng, self._means, self._factors, self._runs)
+        return GaussianChain(self._density, rng, self._means, self._factors, self._runs)
 
     def _new_tuner(self, chain: Conditional) -> Tuner:
-        width = chain.rng.gamma(2, 1 / self._rate, 1) if self._rate else np.ones(1)
-        plan = _Ellipses(width, self._rate, transitions=self._transitions or 1)
-        if self._rate:
-            return Tuner(plan)
-        return Repeats(plan, fixed=self._transitions is not None, discrete=False)
+        if not self._rate:
+            return Warmup.untuned(chain, MOVES, self._transitions)
+        move = PriorEllipse(chain.rng.gamma(2, 1 / self._rate, 1), self._rate)
+        return Tuner(Plan.of(chain, [move], self._transitions or 1))
 
     def _draw(self, chain: Conditional) -> int:
         try:
@@ -134,3 +112,6 @@ class EllipticalLatentSlice(Step):
 
     def _kernel_name(self, sites: np.recarray) -> str:
         return f"published ellipse, rate {self._rate:g}" if self._rate else "tuned ellipse"
+
+
+__getattr__ = retired_names(__name__, "_Ellipses")

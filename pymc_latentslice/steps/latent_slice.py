@@ -12,29 +12,31 @@ from pymc_latentslice.density.evaluation.density import Density, safe_terms
 from pymc_latentslice.density.graph.counts import is_discrete
 from pymc_latentslice.density.graph.model import ModelGraph
 from pymc_latentslice.jit.binding import Bound, bind
-from pymc_latentslice.sampling.chains.block import Chain
-from pymc_latentslice.sampling.chains.conditional import Conditional, Point
+from pymc_latentslice.sampling.chains.block import Block
+from pymc_latentslice.sampling.chains.chain import Point
+from pymc_latentslice.sampling.chains.conditional import Conditional
 from pymc_latentslice.sampling.kernels.box import box_draw
 from pymc_latentslice.sampling.moves import MOVES
-from pymc_latentslice.sampling.warmup.continuous import Warmup
-from pymc_latentslice.sampling.warmup.scheduler import Plan, Tuner
+from pymc_latentslice.sampling.warmup.continuous import ContinuousWarmup
+from pymc_latentslice.sampling.warmup.scheduler import Tuner
 from pymc_latentslice.steps.arguments import positive_number
 from pymc_latentslice.steps.base import Step
-from pymc_latentslice.steps.diagnosis import messages
 from pymc_latentslice.steps.diagnosis.describe import TUNED
-from pymc_latentslice.steps.diagnosis.findings import findings
 
 
 @dataclass(frozen=True, eq=False)
-class _Box(Plan):
+class _Box:
+    """The plan of the published kernel."""
+
     widths: np.ndarray
     rate: float
+    transitions: int
 
-    def bind(self, chain: Chain) -> Bound:
+    def bind(self, chain: Block) -> Bound:
         return bind(box_draw, chain.target, chain.state, self.widths, self.rate, self.transitions)
 
 
-class LatentSlice(Step):
+class LatentSlice(Step[Conditional]):
     """Latent slice sampling for a block of continuous variables. It needs no gradient.
 
     By default warm-up learns the posterior's location, scale and correlation, and chooses a
@@ -90,13 +92,9 @@ class LatentSlice(Step):
 
     def _new_tuner(self, chain: Conditional) -> Tuner:
         if self._rate is None:
-            return Warmup.untuned(chain, MOVES, self._transitions)
+            return ContinuousWarmup.untuned(chain, MOVES, self._transitions)
         widths = chain.rng.gamma(2, 1 / self._rate, chain.x.size)
         return Tuner(_Box(widths, self._rate, transitions=self._transitions or 1))
-
-    def _review(self, chain: Conditional) -> str | None:
-        tuner = self._run.tuner
-        return messages.if_improper(chain) or findings(chain, tuner)
 
     def _kernel_name(self, sites: np.recarray) -> str:
         return TUNED if self._rate is None else f"published box, rate {self._rate:g}"

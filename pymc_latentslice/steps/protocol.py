@@ -12,6 +12,8 @@ from rich.progress import ProgressColumn, Task
 from rich.table import Column
 from rich.text import Text
 
+from pymc_latentslice.steps.records import Inbox, Letter, deliver
+
 COUNTS = ("evaluations", "failures", "nans", "transitions")
 
 
@@ -21,12 +23,25 @@ class State(StepMethodState):
     _run: Any
 
 
-class FailingStats(dict[str, Any]):
-    """The stats of a chain that has failed since warm-up. The progress bar shows how often."""
+class Stats(dict[str, Any]):
+    """A draw's stats, with extra data for the user's process that a trace does not store.
 
-    def __init__(self, stats: dict[str, Any], so_far: int) -> None:
+    The extra data are the number of failures since warm-up, for the progress bar, and the chain's
+    warm-up record if it has changed.
+    """
+
+    def __init__(self, stats: dict[str, Any], so_far: int, news: Letter | None) -> None:
         super().__init__(stats)
-        self.so_far = so_far
+        self.so_far, self.news = so_far, news
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrived, (dict(self), self.so_far, self.news)
+
+
+def _arrived(stats: dict[str, Any], so_far: int, news: Letter | None) -> Stats:
+    if news is not None:
+        deliver(news)
+    return Stats(stats, so_far, None)
 
 
 class _WorkColumn(ProgressColumn):
@@ -46,8 +61,10 @@ class ProtocolStep(BlockedStep):
     name: ClassVar[str]
     stat_names: ClassVar[list[str]]
     _state_class = State
+    _inbox: Inbox
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if "name" in vars(cls):
             cls.stat_names = [f"{cls.name}_{count}" for count in COUNTS]
             cls.stats_dtypes_shapes = {
@@ -60,19 +77,20 @@ class ProtocolStep(BlockedStep):
         """Forget everything about the previous chain."""
 
     def set_rng(self, rng: Any) -> None:
-        """The start of a chain, before PyMC 6.3."""
+        """Start a chain. PyMC calls this before version 6.3."""
         self.rng = get_random_generator(rng, copy=False)
         self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """The start of a chain. The lengths go unused, so that all versions tune alike."""
+        """Start a chain. The lengths are ignored, so that tuning is the same in every PyMC."""
         self.set_rng(rng)
 
     def _progressbar_fields(self) -> list[str]:
-        """This step's own names, since PyMC keeps only one of the fields that share a name."""
+        """Field names unique to this step, since PyMC keeps only one field of each name."""
         return [f"{stat}@{id(self):x}" for stat in self.stat_names[:2]]
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+        self._inbox.clear()  # PyMC has no other hook at the start of a run in the user's process
         column = _WorkColumn(Column("Evals", no_wrap=True))  # PyMC merges equal headers
         return [column], {field: [0] * n_chains for field in self._progressbar_fields()}
 
@@ -80,7 +98,7 @@ class ProtocolStep(BlockedStep):
         (evaluations, failures), stat = self._progressbar_fields(), self.stat_names[0]
 
         def update(stats: dict[str, Any]) -> dict[str, Any]:
-            failed = stats.so_far if isinstance(stats, FailingStats) else 0
+            failed = stats.so_far if isinstance(stats, Stats) else 0
             return {evaluations: stats[stat], failures: failed, "failing": failed > 0}
 
         return (update,)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_latentslice.density.factors.sites import INTEGER
 from pymc_latentslice.sampling.kernels import box, walker
-from pymc_latentslice.sampling.kernels.colours import INTEGER
 from pymc_latentslice.sampling.kernels.target import (
     FAILURES,
     INFINITIES,
@@ -60,7 +60,7 @@ def walker_transition(
         raise ValueError(f"k={k} would enumerate over {walker.MAX_WINDOW:,} values.")
     state = State.at(np.array([float(x)]))
     target = _start(lambda value: logp(int(value[0])), state, "x", rng)
-    # Interpreted, these are much quicker than records.
+    # In interpreted code, namespaces are much faster than NumPy records.
     colour: Any = [SimpleNamespace(kind=INTEGER, start=0, least=least, most=most)]
     bench: Any = SimpleNamespace(trials=[SimpleNamespace()], waiting=[0], scores=[0], free=[False])
     walker.select(target.rng, state.x, colour[0], bench.trials[0], 0)
@@ -124,7 +124,7 @@ def _start(logp: Callable[[np.ndarray], float], state: State, name: str, rng: An
 
 def _report(target: Target) -> None:
     if target.tally[INFINITIES]:
-        raise ValueError(f"The log density is +inf at {target.witness}.")
+        raise ValueError(f"The log density is +inf at {target.infinite_point}.")
     if target.tally[NANS]:
         warnings.warn("The log density was NaN at a value, treated as impossible.", stacklevel=3)
     if target.tally[FAILURES]:

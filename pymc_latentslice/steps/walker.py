@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,24 @@ from pymc_latentslice.density.evaluation.density import Density, safe_terms
 from pymc_latentslice.density.factors.rules import TOO_LARGE
 from pymc_latentslice.density.graph.counts import is_discrete
 from pymc_latentslice.density.graph.model import ModelGraph
-from pymc_latentslice.sampling.chains.conditional import Conditional, Point
+from pymc_latentslice.sampling.chains.chain import Point
+from pymc_latentslice.sampling.chains.conditional import Conditional
 from pymc_latentslice.sampling.kernels.walker import MAX_WINDOW
-from pymc_latentslice.sampling.warmup.discrete import IntegerWarmup
+from pymc_latentslice.sampling.moves import MOVES
+from pymc_latentslice.sampling.moves.discrete.sweep import Sweep
+from pymc_latentslice.sampling.warmup.discrete import DiscreteWarmup
+from pymc_latentslice.sampling.warmup.plan import Plan
 from pymc_latentslice.sampling.warmup.scheduler import Tuner
-from pymc_latentslice.sampling.warmup.sweeps import Sweeps
-from pymc_latentslice.steps.arguments import claimant, whole_number
+from pymc_latentslice.steps.arguments import owning_step, whole_number
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.steps.counts import remove_transform
 from pymc_latentslice.steps.diagnosis.describe import fallback, sites_of, sweep_name
 
+# The step warns if at least this many elements of a variable must be updated one at a time.
 MANY_SITES = 1000
 
 
-class WalkerDiscrete(Step):
+class WalkerDiscrete(Step[Conditional]):
     """Walker's sampler for integer and categorical variables, with no proposal to choose.
 
     Elements that the model's graph proves conditionally independent move at once. By default a
@@ -71,7 +76,7 @@ class WalkerDiscrete(Step):
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
-        if not is_discrete(var) or claimant(var):
+        if not is_discrete(var) or owning_step(var):
             return Competence.INCOMPATIBLE
         # This is the last moment before PyMC makes the starting points and the other steps.
         if model := pm.Model.get_context(error_if_none=False):
@@ -99,14 +104,10 @@ class WalkerDiscrete(Step):
         return density
 
     def _new_tuner(self, chain: Conditional) -> Tuner:
-        plan = Sweeps.untuned(chain, chain.density.supports, self._k, self._transitions or 1)
-        if self._k:
-            return Tuner(plan)
-        return IntegerWarmup(plan=plan, fixed=self._transitions is not None)
-
-    def _review(self, chain: Conditional) -> str | None:
-        tuner: Any = self._run.tuner
-        return self._if_stuck(chain, tuner.plan)
+        if not self._k:
+            return DiscreteWarmup.untuned(chain, MOVES, self._transitions)
+        sweep = replace(Sweep.untuned(chain), k=self._k)
+        return Tuner(Plan.of(chain, [sweep], self._transitions or 1))
 
     def _kernel_name(self, sites: np.recarray) -> str:
         return sweep_name(sites, self._k)

@@ -23,14 +23,14 @@ def insides(step, point):
     if not isinstance(joint := step._density, Joint):
         return [Inside(step)]
     reals, integers = (
-        half and Inside(step, half) for half in (joint.uncored.reals, joint.integers)
+        half and Inside(step, half) for half in (joint.unwindowed.reals, joint.integers)
     )
-    if joint.uncored.summed.any():
-        sites = joint.integers.factors.sites[joint.uncored.summed]
+    if joint.unwindowed.summed.any():
+        sites = joint.integers.factors.sites[joint.unwindowed.summed]
         reals.summed = [
             (slice(site.start, site.start + site.length), _values(site)) for site in sites
         ]
-        reals.integers, reals.apart = integers, not joint.uncored.neighbours.any()
+        reals.integers, reals.apart = integers, not joint.unwindowed.neighbours.any()
     return [inside for inside in (reals, integers) if inside]
 
 
@@ -51,7 +51,7 @@ class Inside:
         self._density = density = density or step._density
         self._space, self._seen = density.open(), {}
         self.spans = {v.name: density.layout.slots[v].span for v in density.graph.moved}
-        self.black_boxes, self.cost = density.foreign_ops, density.cost
+        self.black_boxes, self.cost = density.black_box_ops, density.cost
         self.screened = bool(density.stages)
         self.evaluator = "numba" if density.total.compiled else "python"
         self.evaluator = "tape" if isinstance(density.total, Tape) else self.evaluator

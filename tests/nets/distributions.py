@@ -156,9 +156,11 @@ def skew_t(a, b):
 
 def ordinal(family, eta, gap):
     """Three classes, with cut points at 0 and `gap`."""
-    below, above = family.cdf(-eta), family.sf(gap - eta)
-    between = np.where(eta < 0, family.sf(-eta) - above, family.cdf(gap - eta) - below)
-    return np.log([below, between, above])
+    below, above = family.logcdf(-eta), family.logsf(gap - eta)
+    # In logarithms, since a truncated likelihood has mass where the probabilities underflow.
+    wider = np.where(eta < 0, family.logsf(-eta), family.logcdf(gap - eta))
+    between = wider + np.log(-np.expm1(np.where(eta < 0, above, below) - wider))
+    return np.array([below, between, above])
 
 
 def classes(logs):

@@ -4,7 +4,7 @@ import pytest
 from pymc.exceptions import SamplingError
 
 from pymc_latentslice.density.graph import internals
-from pymc_latentslice.sampling.moves import Bent, Leap
+from pymc_latentslice.sampling.moves import Independence, TransportEllipse
 from pymc_latentslice.steps.base import Step
 from tests.nets.sampler import OPTIONS, check_case, covering
 
@@ -36,7 +36,7 @@ def test_a_black_box_beside_many_effects():
 )
 def test_moves_between_modes(case, monkeypatch):
     used = set()
-    for move in (Leap, Bent):
+    for move in (Independence, TransportEllipse):
         monkeypatch.setattr(move, "bind", _noting(move.bind, used))
     check_case(PLAIN | {"extra": "two modes"} | case, seed=0)
     assert used == {"leap", "bent"}

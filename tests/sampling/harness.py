@@ -12,9 +12,9 @@ import numba
 import numpy as np
 from scipy import stats
 
+from pymc_latentslice.density.factors.sites import SITE, Colours
 from pymc_latentslice.jit.routine import SIGNATURE, Routine, evaluate
-from pymc_latentslice.sampling.chains.block import Chain
-from pymc_latentslice.sampling.kernels.colours import SITE, Colours
+from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.target import Target
 from tests.support import FALSE_ALARM
 
@@ -45,9 +45,12 @@ class Problem:
         x = self.draw(rng, 1)[0].astype(float)
         routines = [f and Routine(f, np.zeros(0)) for f in (self.total, self.entries, self.prior)]
         target = Target.of(*routines, x.size, rng)
-        chain = Chain(target, x, colours or self.coloured(), {"x": slice(0, x.size)}, cost=100.0)
+        chain = Block(target, x, colours or self.coloured(), {"x": slice(0, x.size)}, cost=100.0)
         chain.gradient = Routine(self.gradient, np.zeros(0))
         return chain
+
+    def log_densities(self, points):
+        return [evaluate(Routine(self.total, np.zeros(0)), x)[0] for x in points]
 
     def coloured(self, length=1, **fields):
         members = [site for colour in self.colours for site in colour]
@@ -66,7 +69,9 @@ def run_chains(problem, chain, transition, restart=lambda: None):
     starts = problem.draw(chain.rng, CHAINS).astype(float)
     ends = np.empty_like(starts)
     for start, end in zip(starts, ends, strict=True):
-        chain.x[:], chain.logp[0] = start, np.nan
+        chain.x[:] = start
+        for block in getattr(chain, "blocks", [chain]):
+            block.logp[0] = np.nan
         restart()
         for _ in range(TRANSITIONS):
             transition()
@@ -80,7 +85,7 @@ def p_value(problem, ends, seed=1):
     centre = np.median(exact, axis=0) + 0.1
 
     def statistics(points):
-        logp = [evaluate(Routine(problem.total, np.zeros(0)), x)[0] for x in points]
+        logp = problem.log_densities(points)
         offsets = points - centre
         return np.column_stack([points, offsets * np.roll(offsets, 1, axis=1), np.round(logp, 9)])
 

@@ -214,3 +214,13 @@ def test_bad_arguments(client, model, options, message):
 def test_the_client_comes_first(model):
     with pytest.raises(TypeError, match="Dask client first"):
         sample_on(1000, model=model)
+
+
+def test_the_records_of_warm_up_come_back_in_the_order_of_the_chains(client, model):
+    with model:
+        steps = [WalkerDiscrete(), LatentSlice()]
+        sample_on(client, step=steps, **RUN)
+        there = [step.describe_warmup() for step in steps]
+        pm.sample(step=steps, cores=1, quiet=True, **RUN)
+    assert there == [step.describe_warmup() for step in steps]
+    assert all("chain 2: 60 draws" in text for text in there)

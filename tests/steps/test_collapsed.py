@@ -12,7 +12,9 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
-from pymc_latentslice.sampling.warmup import windows as cores
+from pymc_latentslice.density.marginal.options import Windows
+from pymc_latentslice.sampling.moves import Conjugate, Hamiltonian
+from pymc_latentslice.sampling.warmup import joint, windows
 from tests.support import assert_mean, assert_moments, sample
 
 GRID = np.linspace(-6, 6, 601)
@@ -160,7 +162,7 @@ def test_unbounded_counts_mix_as_if_summed_by_hand():
     assert_mean(draws.rate, (2 + SEEN.sum()) / 1.7, least_ess=800)
 
 
-def test_cores_reach_the_long_tail_of_an_abundance_that_is_hardly_identified():
+def test_windows_reach_the_long_tail_of_an_abundance_that_is_hardly_identified():
     seen = np.random.default_rng(0).poisson(3, 60)
     with pm.Model():
         log_rate = pm.Normal("log_rate", 2, 1)
@@ -173,14 +175,8 @@ def test_cores_reach_the_long_tail_of_an_abundance_that_is_hardly_identified():
     assert_mean(draws, np.average(grid, weights=weights / np.exp(grid)), least_ess=1600)
 
 
-def test_cores_are_trimmed_rather_than_left_unsummed(monkeypatch):
-    monkeypatch.setattr(cores, "LEAST_GROWTH", 1e3 / 2)
-    monkeypatch.setattr(cores, "MOST_GROWTH", 1e3)
-    review = cores.Ranges.review
-    first = cores.Cores(SEEN + 0.0, SEEN + 20.0)
-    monkeypatch.setattr(
-        cores.Ranges, "review", lambda *given: review(*given) if given[1] else first
-    )
+def test_windows_are_trimmed_rather_than_left_unsummed(monkeypatch):
+    monkeypatch.setattr(windows, "GROWTH", 1e3)
     with counts_model():
         draws = sample(step := CollapsedSlice(), 1000, 500).posterior
     assert "over cores" in step.describe()
@@ -188,9 +184,9 @@ def test_cores_are_trimmed_rather_than_left_unsummed(monkeypatch):
 
 
 @pytest.mark.parametrize(("offset", "width"), [(18, 2), (0, 15), (200, 5)])
-def test_cores_that_are_far_too_narrow_or_in_the_wrong_place(monkeypatch, offset, width):
-    wrong = cores.Cores(SEEN + offset + 0.0, SEEN + offset + width - 1.0)
-    monkeypatch.setattr(cores.Ranges, "review", lambda *arguments: wrong)
+def test_windows_that_are_far_too_narrow_or_in_the_wrong_place(monkeypatch, offset, width):
+    wrong = Windows(SEEN + offset + 0.0, SEEN + offset + width - 1.0)
+    monkeypatch.setattr(joint, "next_windows", lambda *arguments: wrong)
     with counts_model():
         assert_counts(sample(CollapsedSlice(transitions=8), 1500, 100).posterior)
 
@@ -211,7 +207,7 @@ def test_a_label_that_puts_its_count_far_away():
     assert_mean(draws.n[..., :4], occupied * rate * (1 - chance))
 
 
-def test_a_count_too_spread_out_for_a_core_is_swept_and_says_so():
+def test_a_count_too_spread_out_for_a_window_is_swept_and_says_so():
     with pm.Model():
         pm.Poisson("n", 1e7)
         step = CollapsedSlice()
@@ -224,7 +220,7 @@ def test_without_warm_up():
         assert_counts(sample(CollapsedSlice(), 4000, 0).posterior.isel(draw=slice(100, None)))
 
 
-def test_a_chain_with_cores_continues_exactly_from_its_state():
+def test_a_chain_with_windows_continues_exactly_from_its_state():
     with counts_model() as model:
         step, point = CollapsedSlice(rng=1), model.initial_point()
 
@@ -358,8 +354,8 @@ def test_many_reals_follow_the_gradient():
         step = CollapsedSlice()
         draws = sample(step, 1000, 400).posterior
     assert "with gradient" in step.describe()
-    plan = step._run.tuner.plan.moves
-    assert plan.shares @ plan.per_move(trajectory=1) > 0
+    plan = step._run.tuner.continuous.plan
+    assert plan.shares @ plan.per_move({Hamiltonian: 1}) > 0
     present = stats.norm.pdf(y, GRID[:, None], np.sqrt(1.25))
     weights = special.softmax(np.log(present + stats.norm.pdf(y)).sum(1) - GRID**2 / 2)
     chances = present / (present + stats.norm.pdf(y))
@@ -381,9 +377,9 @@ def test_dirichlet_rows_and_betas_get_conjugate_proposals(tied):
         step = CollapsedSlice()
         draws = sample(step, 1500, 300).posterior
     assert ("summed one by one" in step.describe()) != tied
-    plan = step._run.tuner.plan.moves
-    assert plan.moves[-1].variables == ("share_logodds__", "topics_simplex__")
-    assert plan.shares @ plan.per_move(conjugate=1) > 0
+    plan = step._run.tuner.continuous.plan
+    assert plan.move(Conjugate).variables == ("share_logodds__", "topics_simplex__")
+    assert plan.shares @ plan.per_move({Conjugate: 1}) > 0
 
     s = all_states((0, 1), len(words))
     ones, counts = s.sum(1), alpha + np.stack([1 - s, s], 1) @ np.eye(12)[words]

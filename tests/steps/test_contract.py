@@ -249,7 +249,7 @@ class TestStep:
             advance(step, point, range(400), None)
             after = step.sampling_state._run
             assert after != before
-            after.chain, after.record = before.chain, before.record
+            after.chain, after.audit = before.chain, before.audit
             assert after == before
 
     def test_setting_tune_is_the_same_as_stop_tuning(self, trio):

@@ -8,9 +8,8 @@ import pytest
 from scipy import special, stats
 
 from pymc_latentslice import LatentSlice, WalkerDiscrete
-from pymc_latentslice.density.graph.angles import may_be_cut_open
+from pymc_latentslice.density.graph.angles import may_be_periodic
 from pymc_latentslice.density.graph.model import ModelGraph
-from pymc_latentslice.density.graph.prior_laws import PriorLaw
 from pymc_latentslice.density.graph.supports import support_of
 from tests.support import assert_mean, sample
 
@@ -44,7 +43,7 @@ def test_a_uniform_may_be_an_angle():
         pmd.Uniform("phase", 0.0, 360.0, dims="site")
         pmd.Uniform("transposed", 0.0, by_site([1.0, 2.0]), dims=("site", "year"))
         pmd.TruncatedNormal("other", lower=0.0, upper=360.0, dims="site")
-    assert [may_be_cut_open(model, rv) for rv in model.free_RVs] == [True, True, False]
+    assert [may_be_periodic(model, rv) for rv in model.free_RVs] == [True, True, False]
 
 
 def shifted(mu, extra_dims):
@@ -70,24 +69,21 @@ def custom(**options):
 
 @pytest.mark.parametrize("dims", [("year", "site"), ("site", "year")])
 @pytest.mark.parametrize(
-    ("build", "least", "most", "chances_of_one"),
+    ("build", "least", "most"),
     [
-        (labels, 0, [1, 1], [0.8, 0.4]),
-        pytest.param(binomial, 0, [3, 7], stats.binom.pmf(1, [3, 7], 0.4), marks=in_pymc_6),
-        pytest.param(censored, 0, [4, 6], [stats.poisson.pmf(1, 3)] * 2, marks=in_pymc_6),
-        pytest.param(custom, 2, [2.0**53 - 1] * 2, None, marks=in_pymc_6),
+        (labels, 0, [1, 1]),
+        pytest.param(binomial, 0, [3, 7], marks=in_pymc_6),
+        pytest.param(censored, 0, [4, 6], marks=in_pymc_6),
+        pytest.param(custom, 2, [2.0**53 - 1] * 2, marks=in_pymc_6),
     ],
 )
-def test_supports_and_prior_laws(build, least, most, chances_of_one, dims):
+def test_supports(build, least, most, dims):
     with pm.Model(coords=COORDS) as model:
         build(dims=dims)
     ones = np.ones([len(COORDS[dim]) for dim in dims])
     graph = ModelGraph(model, model.value_vars, {"n": ones})
     support, site_last = support_of(graph, "n"), lambda a: np.moveaxis(a, dims.index("site"), -1)
     assert (support.least == least).all() and (site_last(support.most) == most).all()
-    if chances_of_one is not None:
-        law = PriorLaw(graph, graph.unknowns["n"]).given({})
-        assert np.allclose(np.exp(site_last(law.log_chances(ones))), chances_of_one)
 
 
 @in_pymc_6

@@ -1,4 +1,4 @@
-"""Bent ridges, heavy tails and separated modes, mostly behind a user's Op."""
+"""TransportEllipse ridges, heavy tails and separated modes, mostly behind a user's Op."""
 
 import re
 

@@ -1,1 +1,1 @@
-"""A density as arithmetic on single numbers, which one machine runs with nothing to compile."""
+"""Densities as graphs of scalar operations, which a virtual machine runs without compiling."""

@@ -7,13 +7,15 @@ import numpy as np
 
 from pymc_latentslice.density.circuit.circuit import Batch, Circuit, Nodes, Unsupported
 
+# `upstream` gives up after this many visits, and reports that the tables are too large.
 MAX_VISITS = 20_000_000
 
 
 class Backlog:
-    """Nodes that wait for a visit, each with a number. A node may wait several times.
+    """A worklist of nodes to visit, each with an attached number. A node may appear repeatedly.
 
-    A batch comes up only after all that can read it, so nothing is pushed for it afterwards.
+    A batch is visited only after every batch that can use its values, so nothing is added for it
+    after its visit.
     """
 
     def __init__(self, circuit: Circuit) -> None:
@@ -50,7 +52,9 @@ def downstream(circuit: Circuit, sources: Nodes) -> np.ndarray:
 def upstream(
     circuit: Circuit, results: Nodes, places: np.ndarray, through: np.ndarray
 ) -> Iterator[tuple[Batch, Nodes, np.ndarray]]:
-    """Each pair of a node in the mask `through`, and the number in `places` of a result it feeds.
+    """Yield each node in the mask `through`, paired with the label of each result that uses it.
+
+    `places` holds the labels of the `results`.
 
     Later batches come first. Within one, the pairs are in ascending order.
     """

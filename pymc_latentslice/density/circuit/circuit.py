@@ -1,8 +1,9 @@
-"""A graph of operations on single numbers. A tensor is an array of the numbers of its nodes.
+"""The *circuit*: a computation graph in which every node is one scalar operation.
 
-Reshaping and indexing by data then cost nothing. As nodes are made, whatever constants decide is
-worked out, and a node that exists already is used again: rows of data that are alike share
-their arithmetic.
+A tensor is represented by an array of node numbers, so reshaping and indexing by data cost nothing
+at run time. As nodes are made, constant expressions are evaluated (constant folding) and an
+identical existing node is reused (common subexpression elimination). Identical rows of data
+therefore share their arithmetic.
 """
 
 import copy
@@ -16,16 +17,16 @@ from pymc_latentslice.density.circuit import operations as ops
 from pymc_latentslice.density.circuit.machine import compute
 from pymc_latentslice.density.circuit.ranges import bounds
 
-# What a node's value depends on: nothing, `given` alone, or `x`.
+# A node's *stage* says what its value depends on: constants only, `given` only, or also `x`.
 FIXED, GIVEN, MOVING = range(3)
-# Bounds for a real unknown. They are finite, to say that it is a number.
+# These bound a continuous unknown. They are finite, to record that it is neither infinite nor NaN.
 ANY_REAL = 1e100
-# The most operands in a circuit, and the most rows of a batch that are searched for repeats
-# unless those show many.
+# The first limits the operands in a whole circuit. The second limits the rows of a batch that are
+# searched for duplicates, unless those rows turn out to contain many.
 MAX_OPERANDS, MAX_SEARCHED = 40_000_000, 30_000
 # The most nodes that are computed in one go, so that their values stay in the processor's cache.
 BLOCK = 512
-# From this length on, a tensor gains by having its nodes side by side.
+# A tensor with at least this many elements is evaluated faster if its nodes are consecutive.
 LONG = 24
 
 Nodes = np.ndarray
@@ -50,17 +51,22 @@ class Batch(NamedTuple):
 
 
 class Circuit:
-    """A `regular` circuit passes up small savings that would scatter a tensor's nodes.
+    """A growing graph of scalar operations, with bounds on the value of each node.
 
-    One with `signed_zeros` passes up those that may turn -0 into 0 or back: x + 0 as x, and x * 0
-    as 0. The second is what frees a term from the parameters that an indicator switches off.
+    A `regular` circuit skips small simplifications that would leave a tensor's nodes
+    non-consecutive.
+
+    A circuit with `signed_zeros` skips the simplifications that may turn -0 into 0 or back: x + 0
+    to x, and x * 0 to 0. The second is the one that removes a term's dependence on parameters that
+    an indicator switches off.
     """
 
     def __init__(self, regular: bool) -> None:
         self._regular, self.signed_zeros = regular, False
         self.batches: list[Batch] = []
         self.size = self._operands = 0
-        # A constant has its value in both. Otherwise they are bounds, or NaN if it may be NaN.
+        # These bound each node's value, and are NaN if it may be NaN. For a constant, both equal
+        # its value.
         self.low, self.high = np.zeros((2, 1024))
         self.stage, self.is_input = np.zeros(1024, np.int8), np.zeros(1024, bool)
         self._known: dict[int, dict[bytes, int]] = defaultdict(dict)
@@ -138,7 +144,10 @@ class Circuit:
         return self.make(ops.ADD if op == ops.SUM and length == 2 else op, operands)
 
     def add_up(self, op: int, parts: Nodes, groups: Any = 0, count: int = 1) -> Nodes:
-        """The SUM or TOTAL of the parts in each of `count` groups. Repeats are multiplied."""
+        """The SUM or TOTAL of the parts in each of `count` groups.
+
+        A part that occurs several times in a group is multiplied by its count.
+        """
         keys = np.broadcast_to(groups, parts.shape).astype(np.int64) << 32 | parts
         keys, repeats = np.unique(keys, return_counts=True)
         groups, parts = keys >> 32, (keys & 0xFFFFFFFF).astype(np.int32)
@@ -161,7 +170,7 @@ class Circuit:
         return results
 
     def copy(self) -> "Circuit":
-        """A circuit with the same nodes, which grows apart from this one."""
+        """A circuit with the same nodes, which can be extended without affecting this one."""
         twin = copy.copy(self)
         twin.batches, twin._known = list(self.batches), copy.copy(self._known)
         twin._known.update((op, dict(known)) for op, known in self._known.items())

@@ -1,4 +1,4 @@
-"""exp and log without branches or tables, so that the processor runs several at a time.
+"""Versions of exp and log without branches or tables, so that loops over them vectorise.
 
 Numba calls the C library's, one at a time, which takes four times as long. These are as accurate
 to within two units in the last place.
@@ -15,7 +15,7 @@ from numpy import uint64
 
 from pymc_latentslice.jit.compiling import inlined
 
-# log 2, as a part that small integers multiply exactly, and the rest.
+# log 2 is split into a leading part, whose products with small integers are exact, and a remainder.
 _LOG2, _LOG2_REST = 0.693145751953125, 1.4286068203094173e-06
 # Adding this rounds to an integer, and leaves it in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -37,7 +37,10 @@ def _from_bits(context: Any, bits: Any) -> Any:
 
 @intrinsic
 def _polynomial(context: Any, coefficients: Any, at: Any) -> Any:
-    """From the constant term up. Estrin's scheme pairs the terms, so few steps wait for others."""
+    """Evaluate a polynomial whose coefficients are listed from the constant term up.
+
+    Estrin's scheme pairs the terms, so that few operations have to wait for others.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = ir.DoubleType()
@@ -78,7 +81,10 @@ def exp(a: float) -> float:
 
 @inlined
 def share(gap: float) -> float:
-    """exp of a gap that is at most 0, to be added to 1. Less than exp(-50) would be lost anyway."""
+    """exp(gap) for a gap of at most 0, for use in a sum that also contains a 1.
+
+    The gap is clipped at -50, since smaller terms would be lost to rounding anyway.
+    """
     near_one, k = _reduced(gap if gap > -50 else -50.0)
     return near_one * _two_to(k + _ROUNDER)
 

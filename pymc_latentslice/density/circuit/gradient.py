@@ -1,6 +1,7 @@
 """The gradient of a node, as more nodes (reverse-mode differentiation).
 
-It only ever guides a proposal. So an op without a rule counts as flat, which costs speed alone.
+The gradient is used only to guide proposals. An op without a rule is therefore given a derivative
+of zero, which can slow mixing but cannot bias the draws.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,8 @@ from pymc_latentslice.density.circuit.tape import Tape
 
 _ROOT_PI = float(np.sqrt(np.pi))
 
-# The slope in each operand, given `Circuit.apply`, the result, and the operands.
+# Each rule gives the partial derivative in each operand. Its arguments are `Circuit.apply`, the
+# result, and the operands.
 _SLOPES: dict[int, Callable[..., list[Any]]] = {
     ops.COPY: lambda f, y, a: [1.0],
     ops.SINGLE: lambda f, y, a: [1.0],
@@ -50,7 +52,7 @@ _SLOPES: dict[int, Callable[..., list[Any]]] = {
 
 
 def with_gradient(circuit: Circuit, result: Nodes, size: int) -> Tape:
-    """A tape of the slopes in the first `size` elements of `x`, and then of `result` itself."""
+    """A tape that returns the gradient in the first `size` elements of `x`, then `result`."""
     return Tape(circuit, np.append(_gradient(circuit, result, size), result))
 
 
@@ -59,19 +61,20 @@ def _gradient(circuit: Circuit, result: Nodes, size: int) -> Nodes:
     backlog.push(np.ravel(result), np.ravel(circuit.one))
     for batch, nodes, parts in backlog:
         nodes, groups = np.unique(nodes, return_inverse=True)
-        pulls = circuit.add_up(ops.SUM, parts, groups, len(nodes))
+        adjoints = circuit.add_up(ops.SUM, parts, groups, len(nodes))
         if batch.op == ops.READ_X:
-            slopes[batch.offset + nodes - batch.first] = pulls
+            slopes[batch.offset + nodes - batch.first] = adjoints
         elif batch.operands.shape[1]:
             operands = batch.operands[nodes - batch.first]
             moving = circuit.stage[operands] == MOVING
             local = _local_slopes(circuit, batch.op, nodes, operands)[moving]
-            pulls = np.broadcast_to(pulls[:, None], operands.shape)[moving]
-            # A branch that is not taken may have an infinite slope, which must not come through.
+            adjoints = np.broadcast_to(adjoints[:, None], operands.shape)[moving]
+            # The branch of a switch that is not taken may have an infinite derivative. SCALE keeps
+            # that from turning the gradient into NaN.
             finite = np.isfinite(circuit.high[local] - circuit.low[local])
             passed = np.empty(len(local), np.int32)
-            passed[finite] = circuit.apply(MUL, pulls[finite], local[finite])
-            passed[~finite] = circuit.apply(ops.SCALE, pulls[~finite], local[~finite])
+            passed[finite] = circuit.apply(MUL, adjoints[finite], local[finite])
+            passed[~finite] = circuit.apply(ops.SCALE, adjoints[~finite], local[~finite])
             matters = (local != circuit.zero) & (passed != circuit.zero)
             backlog.push(operands[moving][matters], passed[matters])
     return slopes

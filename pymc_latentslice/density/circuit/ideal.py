@@ -1,4 +1,4 @@
-"""Bounds in exact arithmetic, where nothing overflows, underflows or rounds to an end."""
+"""Interval bounds in exact arithmetic, without overflow, underflow or rounding to a limit."""
 
 import numpy as np
 
@@ -23,7 +23,10 @@ _OF_POSITIVES = {
 
 
 class IdealCircuit(Circuit):
-    """It suits a proof that a distribution's parameters are valid, but not an evaluation."""
+    """A circuit whose bounds assume exact arithmetic.
+
+    It can prove that a distribution's parameters are valid, but is not meant for evaluation.
+    """
 
     def __init__(self) -> None:
         super().__init__(regular=False)
@@ -45,7 +48,7 @@ class IdealCircuit(Circuit):
         return nodes
 
     def _exact_bounds(self, op: int, rows: Nodes) -> Bounds:
-        """For operands that are numbers. NaN adds nothing to what is known."""
+        """Bounds on the result, for finite operands. NaN means that no further bound is known."""
         low, high = self.low[rows], self.high[rows]
         least, most = np.full((2, len(rows)), np.nan)
         if op in _OF_NUMBERS:
@@ -57,14 +60,17 @@ class IdealCircuit(Circuit):
         if op == ops.DIV:
             corners = [a[:, 0] / b[:, 1] for a in (low, high) for b in (low, high)]
             least, most = np.where(low[:, 1] > 0, [np.min(corners, 0), np.max(corners, 0)], np.nan)
-            most = np.fmin(most, [self._most_of_share(*row) for row in rows.tolist()])
+            most = np.fmin(most, [self._ratio_bound(*row) for row in rows.tolist()])
         if op == ops.MUL:
             least[rows[:, 0] == rows[:, 1]] = 0.0
         if op in (ops.MUL, ops.DIV):
             least = np.where((low > 0).all(1), np.fmax(least, ABOVE_ZERO), least)
         return least, most
 
-    def _most_of_share(self, part: int, whole: int) -> float:
-        """a / (a + b) is below 1, which bounds on a and a + b do not show."""
+    def _ratio_bound(self, part: int, whole: int) -> float:
+        """An upper bound for a / (a + b), which is below 1 if a and b are positive.
+
+        Separate bounds on the numerator and the denominator would not show this.
+        """
         addends = self._addends.get(whole, [])
         return BELOW_ONE if part in addends and (self.low[addends] > 0).all() else np.nan

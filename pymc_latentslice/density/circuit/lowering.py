@@ -27,11 +27,12 @@ from pymc_latentslice.density.factors.rules import NoRule, links
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.checks import resolve_checks
 from pymc_latentslice.density.graph.facts import Facts, fits_a_float, rebuild
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 from pymc_latentslice.density.rewrites.guards import unknown_indices
 
-# Beyond these, compiled loops and BLAS are faster: the operands of one op, the multiplications in
-# a product of two moving matrices, the length of a running sum, and the order of a factorisation.
+# Beyond these limits, compiled loops and BLAS are faster than a circuit. In order, they limit the
+# operands of one op, the multiplications in a product of two matrices that both depend on `x`, the
+# length of a cumulative sum, and the order of a matrix factorisation.
 MAX_OPERANDS, MAX_PRODUCTS, MAX_RUN, MAX_ORDER = 8_000_000, 20_000, 2000, 8
 
 _REARRANGING = (
@@ -42,7 +43,7 @@ _REARRANGING = (
 
 
 class Lowering:
-    """Gives the nodes of any expression in the variables that `leaves` has nodes for."""
+    """Translates ("lowers") PyTensor expressions in the variables of `leaves` into nodes."""
 
     def __init__(self, circuit: Circuit, facts: Facts, leaves: Mapping[Variable, Nodes]) -> None:
         self.circuit, self.facts = circuit, facts
@@ -60,7 +61,7 @@ class Lowering:
         if self.nodes.keys().isdisjoint(facts.leaves(node.outputs[0])):  # a constant
             return
         fixed = all(facts.shape(v) is not None for v in (*node.inputs, *node.outputs))
-        rule = _rule_for(node) if fixed and not is_foreign(node.op) else None
+        rule = _rule_for(node) if fixed and not is_black_box(node.op) else None
         try:
             if rule is None:
                 raise NoRule
@@ -294,7 +295,7 @@ def _rule_for(node: Apply) -> Callable[[Lowering, Apply], Sequence[Nodes]] | Non
 
 
 def _pooled(nodes: Nodes, axes: Sequence[int]) -> Nodes:
-    """With `axes` flattened into one, which comes last."""
+    """The nodes, with `axes` flattened into a single last axis."""
     kept = [n for axis, n in enumerate(nodes.shape) if axis not in axes]
     moved = np.moveaxis(nodes, axes, range(len(kept), nodes.ndim))
     return moved.reshape(*kept, math.prod(nodes.shape[axis] for axis in axes))

@@ -1,4 +1,4 @@
-"""The compiled loop that runs every tape.
+"""The virtual machine: one compiled loop that interprets every tape (see `tape.py`).
 
 `code` starts with a header, then instructions of six integers, then tables of addresses. An
 instruction (op, n, out, a, b, c) writes `n` results to `memory[out:]`:
@@ -50,7 +50,7 @@ def _sum(m: np.ndarray, code: np.ndarray, first: Any, count: Any) -> float:
 
 @inlined
 def _short_sums(m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, count: Any) -> bool:
-    """Of two or three parts, without a loop over them. Returns whether none was NaN."""
+    """Compute sums of two or three parts without an inner loop. Return whether none is NaN."""
     sound = True
     for i in range(n):
         first = a + i * count
@@ -108,10 +108,11 @@ def _reduce(op: int, m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, 
 def _log_mass(
     m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, count: Any, c: Any
 ) -> None:
-    """Works in `m[c:]`, which has room for a number for each operand and for each result."""
+    """Compute log-sum-exps. The scratch space `m[c:]` holds a number per operand and result."""
     size = n * count
     tops = c + size
-    if n < 8:  # too few to run side by side, so only the exponentials do
+    # There are too few results to vectorise over, so only the exponentials are vectorised.
+    if n < 8:
         for i in range(n):
             top = -np.inf
             for k in range(count):
@@ -175,7 +176,7 @@ def _transcendental(op: int, m: np.ndarray, n: Any, out: Any, a: Any) -> None:
 
 @lean
 def _side_by_side(op: int, m: np.ndarray, n: Any, out: Any, a: Any, b: Any, c: Any) -> None:
-    """The cheapest ops get loops of their own, which the processor runs several at a time."""
+    """Apply an elementary op to `n` elements. Cheap ops have their own loops, which vectorise."""
     if op == ops.ADD:
         for i in range(n):
             m[out + i] = m[a + i] + m[b + i]

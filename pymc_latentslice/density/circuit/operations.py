@@ -8,15 +8,17 @@ from scipy.special import gammaln
 from pymc_latentslice.density.circuit import special
 from pymc_latentslice.jit.compiling import inlined, lean
 
-# Of one, two or three numbers. SCALE is a product that is 0 whenever its first factor is.
+# These ops take one, two or three operands. SCALE is a product that is 0 whenever its first operand
+# is 0, even if the second is infinite or NaN.
 COPY, ADD, SUB, MUL, DIV, SWITCH, GT, GE, EQ, MAXIMUM, SCALE, ABS = range(12)
 EXP, SIGMOID, SOFTPLUS, LOG, LOG1P, EXPM1, LOG1MEXP, SQRT, POW, GAMMALN = range(12, 22)
 FLOOR, RINT, FLOOR_DIV, MOD, SINGLE = range(22, 27)
 SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN2, TANH, SINH, COSH, ARCSINH = range(27, 37)
 ERF, ERFC, ERFCX, PSI, I0, GAMMAINC, GAMMAINCC, BETAINC = range(37, 45)
-# Of any number. TOTAL is a sum that is -inf if any part is, whatever that did to the others.
-# LOG_MASS is a log-sum-exp in which NaN has no mass. SELECT's first operand picks one of the rest.
-# DOT multiplies the first half of its operands by the second.
+# These ops take any number of operands. TOTAL is a sum that is -inf if any part is -inf, even if
+# another is NaN. LOG_MASS is a log-sum-exp that treats NaN as zero probability. SELECT's first
+# operand picks one of the rest. DOT is the inner product of the first half of its operands with the
+# second half.
 SUM, TOTAL, DOT, PRODUCT, MAX, LOG_MASS, SELECT = range(45, 52)
 # Without operands.
 CONSTANT, READ_X, READ_GIVEN = range(52, 55)

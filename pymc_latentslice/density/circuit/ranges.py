@@ -1,4 +1,7 @@
-"""Bounds on a node, given bounds on its operands. NaN stands for "anything, NaN included"."""
+"""Interval arithmetic: bounds on a node, given bounds on its operands.
+
+A bound of NaN means that the value may be anything, including NaN.
+"""
 
 import functools
 

@@ -1,4 +1,4 @@
-"""PyTensor's scalar ops, spelled in the operations of a circuit."""
+"""PyTensor's scalar ops, expressed in the operations of a circuit."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -45,7 +45,7 @@ def _truncated(f: Any, a: Nodes) -> Nodes:
 
 
 def _plain_zero(f: Any, a: Nodes) -> Nodes:
-    """With 0 for -0."""
+    """The same value, with -0 replaced by 0."""
     return f(ops.SUB, 0.0, f(ops.SUB, 0.0, a))
 
 
@@ -150,7 +150,7 @@ def as_type(circuit: Circuit, nodes: Nodes, dtype: str) -> Nodes:
 
 
 def limits(dtype: str) -> tuple[float, float]:
-    """Of a type of integers."""
+    """The least and greatest values of an integer or boolean dtype."""
     return (
         (0.0, 1.0) if dtype == "bool" else (float(np.iinfo(dtype).min), float(np.iinfo(dtype).max))
     )

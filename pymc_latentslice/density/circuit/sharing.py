@@ -1,4 +1,4 @@
-"""Taking out of many log densities what they have in common, so that it is added up once.
+"""Extracting the summands that many factors have in common, so that they are computed once.
 
 A likelihood repeats its normalising constant, and the checks of its parameters, in every entry.
 """
@@ -11,7 +11,8 @@ from pymc_latentslice.density.circuit.circuit import FIXED, LONG, Batch, Circuit
 
 # An operand is shared if each of its values serves this many nodes, on average.
 SHARED_BY = 8
-# A larger constant may cancel the rest of its entry, whose last digits a long sum would then lose.
+# Constants larger than this are not extracted. Such a constant may nearly cancel the rest of its
+# entry, and summing the two separately would lose precision.
 MODEST = 1e6
 
 
@@ -33,7 +34,10 @@ def with_sharing(circuit: Circuit, entries: Nodes) -> Nodes:
 
 
 def _split(circuit: Circuit, entries: Nodes) -> tuple[Nodes, Nodes, np.ndarray]:
-    """Each entry's own part; the shared parts; and the place of the entry that each was in.
+    """Split the entries into the parts that are their own and the parts that they share.
+
+    Returns each entry's own part, the shared parts, and the index of the entry that each shared
+    part came from.
 
     An entry is the TOTAL of its parts, but that this may be -inf where the entry was NaN.
     """
@@ -52,7 +56,10 @@ def _split(circuit: Circuit, entries: Nodes) -> tuple[Nodes, Nodes, np.ndarray]:
 
 
 def _parts(circuit: Circuit, batch: Batch, nodes: Nodes) -> list[Nodes]:
-    """One column of parts of their own, and then shared ones; or none, if they do not split so."""
+    """Split sums into one column of unshared parts, followed by columns of shared parts.
+
+    The list is empty if the nodes cannot be split in that way.
+    """
     if len(nodes) < LONG or batch.op not in (ops.ADD, ops.SUB, ops.SUM, ops.TOTAL, ops.SWITCH):
         return []
     columns = list(batch.operands[nodes - batch.first].T)

@@ -16,14 +16,17 @@ _callbacks: list[Any] = []  # compiled code holds only their addresses
 
 
 def _linked(name: str, arguments: int) -> Any:
-    """Called by name, since cached code cannot hold an address. Its last argument is unused."""
+    """A SciPy function that compiled code can call. Its last argument is unused.
+
+    It is linked by name, since code that is cached on disk cannot hold an address.
+    """
     symbol = f"pymc_latentslice_{name}"
     binding.add_symbol(symbol, _in_c(name, arguments) or _through_python(name, arguments))
     return types.ExternalFunction(symbol, types.float64(*[types.float64] * arguments, types.intc))
 
 
 def _in_c(name: str, arguments: int) -> int | None:
-    """The address of SciPy's C function, if it is where and what it has been. That is private."""
+    """The address of SciPy's private C function, or None if it has moved or changed."""
     wanted = f'"double ({"double, " * arguments}int __pyx_skip_dispatch)"'
     prototype = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * arguments, ctypes.c_int)
     point = (0.7, 1.9, 0.4)[:arguments]
@@ -37,10 +40,10 @@ def _in_c(name: str, arguments: int) -> int | None:
 
 
 def _through_python(name: str, arguments: int) -> int | None:
-    """The address of a slower way to the same numbers, through the public function.
+    """The address of a slower fallback, which calls SciPy's public function.
 
-    It is called directly, since Ctrl-C would be lost in any Python code on the way. In C, an
-    argument too many does no harm.
+    No Python wrapper comes in between, since Ctrl-C would be lost inside it. The caller passes one
+    argument too many, which is harmless in C.
     """
     prototype = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * arguments)
     _callbacks.append(prototype(getattr(special, name)))

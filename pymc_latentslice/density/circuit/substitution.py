@@ -1,4 +1,4 @@
-"""Copies of nodes in which some inputs are replaced, each copy by values of its own."""
+"""Copying parts of a circuit, with different values substituted for the inputs in each copy."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,11 @@ def substitute(
     inputs: Nodes,
     replace: Callable[[Nodes, np.ndarray], Nodes],
 ) -> Nodes:
-    """`replace(inputs, places)` gives what stands for each input in the results with that place."""
+    """Copy `results`, with other nodes substituted for `inputs`.
+
+    `places` labels each result with the substitution that applies to it. `replace(inputs, places)`
+    returns the node that stands for each input under that substitution.
+    """
     varies = downstream(circuit, inputs)
     visits = list(upstream(circuit, results, places, varies))[::-1]
     if not visits:

@@ -1,4 +1,4 @@
-"""From a circuit to instructions for the machine.
+"""Turning a circuit into a *tape*: the list of instructions that the virtual machine runs.
 
 Nodes that do the same thing at the same distance from the results run together, in blocks small
 enough for the processor's cache. What does not depend on `x` runs only when `given` has changed.
@@ -23,11 +23,13 @@ from pymc_latentslice.density.circuit.circuit import (
 )
 from pymc_latentslice.jit.routine import Routine
 
-# Fewer nodes than the first run one by one. More than the second reuse the memory of others.
+# A block of fewer than FEW nodes runs one node at a time. A block of more than MANY reuses the
+# memory of blocks that are no longer needed.
 FEW, MANY = 6, 128
 # Blocks at a multiple of the page size would compete for the same lines of the cache.
 STRIDE = BLOCK + 24
-# Nominal nanoseconds for one operand, and for one instruction.
+# The cost model, in nominal nanoseconds. The first four are per operand, and DISPATCH is per
+# instruction.
 CHEAP, MODERATE, QUICK_LOG, COSTLY, DISPATCH = 0.15, 0.5, 2.0, 10.0, 3.0
 
 
@@ -188,7 +190,7 @@ class _Writer:
         return addresses[0] >= 0 and (addresses[1:] - addresses[:-1] == 1).all()
 
     def _column(self, stage: int, nodes: Nodes, scratch: int) -> int:
-        """Where the values of `nodes` will lie side by side."""
+        """The address at which the values of `nodes` will be stored consecutively."""
         if self._is_run(nodes):
             return self.address[nodes[0]]
         latest, same = self.circuit.stage[nodes].max(), (nodes == nodes[0]).all()
@@ -257,7 +259,7 @@ _TABLED = (machine.GATHER, machine.MATVEC)
 
 
 def _cost(op: int, arity: int) -> float:
-    """Of one result."""
+    """The nominal cost of computing one result."""
     if op in (machine.MATVEC, machine.SUM_OF_RUN):
         return CHEAP * arity
     if op == ops.LOG_MASS:

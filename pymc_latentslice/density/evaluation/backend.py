@@ -17,7 +17,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import Variable
 from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_latentslice.density.evaluation.foreign import tame
+from pymc_latentslice.density.evaluation.black_boxes import tame
 from pymc_latentslice.density.graph.arithmetic import as_declared
 from pymc_latentslice.density.graph.facts import rebuild
 from pymc_latentslice.jit.compiling import announcing, cached
@@ -93,7 +93,11 @@ class PyTensorProgram:
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
-    """With fastmath, fresh code rounds differently from cached code, and so a seed's draws do."""
+    """Compile without fastmath, and without the usual compiler warnings.
+
+    With fastmath, freshly compiled code rounds differently from cached code, so a seed would not
+    fix the draws.
+    """
     with warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
         warnings.filterwarnings("ignore", "Numba will use object mode|Loop fusion failed")
         warnings.simplefilter("ignore", numba.NumbaWarning)

@@ -14,9 +14,10 @@ from pytensor.tensor.math import Dot
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import Facts
 from pymc_latentslice.density.graph.loops import Loop
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 
-# All in nominal nanoseconds. A user's Op is assumed slow, so that only its calls count.
+# Costs are in nominal nanoseconds. A user's Op is assumed to be so slow that only the number of
+# calls to it matters.
 FOREIGN, LOOP, CALL = 1e6, 2e4, 3.0
 _ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Abs, ps.Sqr, ps.Pow, ps.TrueDiv, ps.Cast)
 _LOGIC = (ps.LogicalComparison, ps.BinaryBitOp, ps.UnaryBitOp, ps.Switch, ps.Clip, ps.Second)
@@ -34,7 +35,7 @@ def _loop_cost(node: Apply, facts: Facts) -> float:
 
 def _node_cost(node: Apply, facts: Facts) -> float:
     core = internals.core_op(node.op)
-    if is_foreign(node.op):
+    if is_black_box(node.op):
         return FOREIGN
     if isinstance(core, Scan):
         return max(LOOP, _loop_cost(node, facts)) if core is node.op else LOOP

@@ -24,10 +24,11 @@ from pymc_latentslice.density.factors.colouring import (
     one_at_a_time,
 )
 from pymc_latentslice.density.factors.factors import Factors, find_factors
+from pymc_latentslice.density.factors.forms import Forms, linear_forms
 from pymc_latentslice.density.graph.checks import resolve_checks
 from pymc_latentslice.density.graph.facts import rebuild
 from pymc_latentslice.density.graph.model import ModelGraph, Term
-from pymc_latentslice.density.graph.ops import foreign_names, python_names
+from pymc_latentslice.density.graph.ops import black_box_names, python_names
 from pymc_latentslice.density.graph.supports import supports_in
 from pymc_latentslice.density.rewrites.complements import use_complements
 from pymc_latentslice.density.rewrites.guards import guard, opaque_depths, screens
@@ -38,12 +39,13 @@ from pymc_latentslice.density.rewrites.shortcuts import take_shortcuts
 
 # What an evaluation costs a kernel besides the density itself, in the units of `cost`.
 OVERHEAD, OVERHEAD_PER_ELEMENT = 100.0, 2.0
-# With fewer reals, a fitted ellipse gives a fresh draw for less than a trajectory does.
+# With fewer continuous elements than this, elliptical slice sampling on a fitted approximation
+# gives an independent draw more cheaply than Hamiltonian Monte Carlo does.
 WORTH_A_GRADIENT = 20
 
 
 def safe_terms(graph: ModelGraph, terms: list[Term]) -> list[Term]:
-    """Rewritten to be cheap, and harmless at any value of the moved variables."""
+    """Rewrite the terms to be cheap, and safe to evaluate at any value of the moved variables."""
     supports = supports_in(graph, terms)
     terms = take_shortcuts(widen(graph, use_complements(graph, terms)), graph.facts)
     return round_down(graph, guard(graph, guard_matrices(graph, terms), supports))
@@ -52,8 +54,8 @@ def safe_terms(graph: ModelGraph, terms: list[Term]) -> list[Term]:
 class Density:
     """The sum of `safe_terms`, as a function of the moved variables. Chains never change it.
 
-    With `structured` it is also compiled entry by entry, if its sites can be coloured. Each
-    expression in `kept` gets a slot that chains keep up to date.
+    With `structured`, the individual factors are compiled too, if the sites can be coloured. Each
+    expression in `kept` gets a slot in `given`, which chains keep up to date.
     """
 
     def __init__(
@@ -87,14 +89,14 @@ class Density:
         self.supports = supports_in(graph, terms)
         self.size = sum(map(graph.facts.size, graph.moved))
         moving = graph.moving_nodes([term.logp for term in terms])
-        self.foreign_ops, self.python_ops = (
-            sorted(foreign_names(moving)),
+        self.black_box_ops, self.python_ops = (
+            sorted(black_box_names(moving)),
             sorted(python_names(moving)),
         )
-        self._sites = make_sites(graph, self.supports, costly=bool(self.foreign_ops))
+        self._sites = make_sites(graph, self.supports, costly=bool(self.black_box_ops))
 
     def _price(self, cost: float) -> None:
-        cost = FOREIGN if self.foreign_ops else min(cost, FOREIGN)
+        cost = FOREIGN if self.black_box_ops else min(cost, FOREIGN)
         self.cost = cost + OVERHEAD + OVERHEAD_PER_ELEMENT * self.size
 
     @cached_property
@@ -102,8 +104,24 @@ class Density:
         return find_factors(self.graph, self.terms, self._sites)
 
     @cached_property
+    def spans(self) -> dict[str, slice]:
+        """Where each moved variable lies in `x`."""
+        return {leaf.name: self.layout.slots[leaf].span for leaf in self.graph.moved}
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the support of each element of `x`, if all are integers."""
+        supports = [self.supports[name] for name in self.spans]
+        least = np.concatenate([support.least.ravel() for support in supports])
+        return least, np.concatenate([support.most.ravel() for support in supports])
+
+    @cached_property
+    def forms(self) -> Forms:
+        return linear_forms(self.graph, self.terms)
+
+    @cached_property
     def gradient(self) -> Tape | None:
-        """The slopes, and then the log density; if there are enough reals for them to pay."""
+        """A tape for the gradient and then the log density, if there are enough reals."""
         if self.size < WORTH_A_GRADIENT or not isinstance(self.total, Tape):
             return None
         lower = self.layout.lowering(Circuit(regular=True))
@@ -113,11 +131,11 @@ class Density:
 
     @property
     def completed(self) -> tuple[Program, Tape] | None:
-        """The total and its gradient, given the value of every integer."""
+        """The complete-data log density (given every integer's value), and its gradient."""
         return None if self.gradient is None else (self.total, self.gradient)
 
-    def open(self) -> Workspace:
-        return Workspace(self.layout, self.total, self.entries, self.stages)
+    def open(self, x: np.ndarray | None = None) -> Workspace:
+        return Workspace(self.layout, self.total, self.entries, self.stages, x)
 
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
         return self.graph.outdated(point)
@@ -152,7 +170,7 @@ class Density:
 
 
 def total_of(terms: list[Term]) -> Variable:
-    """The sum of the terms. If one is -inf, so is the sum, whatever that did to the others."""
+    """The sum of the terms. It is -inf if any term is -inf, even if another is NaN."""
     logps = resolve_checks([term.logp for term in terms], True)
     sums = [logp.astype("float64").sum() for logp in logps] or [pt.constant(0.0, dtype="float64")]
     impossible = pt.add(*(pt.eq(part, -np.inf).astype("int32") for part in sums))

@@ -1,7 +1,8 @@
 """Laying out a graph's inputs in flat arrays, so that all densities have one signature.
 
-`x` holds the moved variables. `given` holds the other unknowns, the data, and costly expressions
-of them, which are recomputed only when their inputs change.
+`x` holds the *moved* variables, which are those that the step samples. `given` holds what the step
+conditions on: the other unknowns, the data, and costly expressions of them. Those expressions are
+loop invariants, so they are *hoisted*: stored, and recomputed only when their inputs change.
 """
 
 import contextlib
@@ -31,7 +32,8 @@ from pymc_latentslice.density.graph.supports import Support
 from pymc_latentslice.jit.routine import VERSION
 
 X, GIVEN = range(2)
-# In the units of `cost`: worth computing once per draw, and worth a program of its own.
+# In the units of `cost`, the first is the least that is worth computing only once per draw, and the
+# second the least that is worth a program of its own.
 WORTH_HOISTING, HEAVY = 1000, 20_000
 
 
@@ -82,7 +84,8 @@ class Layout:
         groups = self._worth_hoisting(outputs)
         if of_data := groups.pop(frozenset(), None):
             self.hoist(of_data)
-        # A tape sees for itself what the moved variables do not affect.
+        # A tape already skips whatever the moved variables do not affect, so it needs no more
+        # hoisting.
         if not self.compile_kwargs and (tapes := self._tapes(outputs, list(self.slots))):
             return tapes
         for group in groups.values():
@@ -108,7 +111,7 @@ class Layout:
         return cost(toposort([output], blockers=list(self.slots)), self.graph.facts)
 
     def lowering(self, into: Circuit, stored: Iterable[Variable] | None = None) -> Lowering:
-        """One that reads the `stored` variables (by default all) from their slots."""
+        """A `Lowering` that reads the `stored` variables (by default all) from their slots."""
         into.signed_zeros = self.graph.arithmetic.signed_zeros
         leaves = {v: self._nodes(v, into) for v in (self.slots if stored is None else stored)}
         return Lowering(into, self.graph.facts, leaves)
@@ -120,7 +123,7 @@ class Layout:
         return None
 
     def _nodes(self, variable: Variable, into: Circuit) -> Nodes:
-        """Bounded as far as is known, so that checks which must hold are dropped."""
+        """The variable's input nodes, bounded so that checks that must hold are dropped."""
         slot, is_unknown = self.slots[variable], self.graph.unknowns.get(variable.name) is variable
         if is_unknown and variable.name in self._supports:
             ends = self._supports[variable.name].least, self._supports[variable.name].most
@@ -157,7 +160,7 @@ class Layout:
     def _worth_hoisting(
         self, outputs: Sequence[Variable]
     ) -> dict[frozenset[Variable] | None, list[Variable]]:
-        """The largest expressions that no moved variable affects, by the unknowns they need."""
+        """The largest loop-invariant expressions, grouped by the unknowns that they depend on."""
         graph, facts = self.graph, self.graph.facts
         frontier: dict[Variable, None] = {}
         stack, seen = list(outputs), set(self.slots)

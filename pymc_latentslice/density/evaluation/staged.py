@@ -9,7 +9,7 @@ from pymc_latentslice.jit.routine import Routine
 
 
 class Staged:
-    """The tape's `x` is followed by what `first` returns."""
+    """Runs `first`, appends its results to `x`, and runs the tape on the longer array."""
 
     compiled: bool
 

@@ -12,12 +12,19 @@ from pymc_latentslice.jit.routine import VERSION
 
 
 class Workspace:
-    """Write unknowns through `views`, call `refresh`, and the routines see them."""
+    """To evaluate at new values, write the unknowns into `views` and then call `refresh`."""
 
     def __init__(
-        self, layout: Layout, total: Program, entries: Program, stages: list[Program]
+        self,
+        layout: Layout,
+        total: Program,
+        entries: Program,
+        stages: list[Program],
+        x: np.ndarray | None = None,
     ) -> None:
         self._arrays = [np.zeros(size) for size in layout.sizes]
+        if x is not None:  # part of the state of a larger chain
+            self._arrays[X] = x
         self.x, self.given = self._arrays[X], self._arrays[GIVEN]
         self.views: dict[Variable, np.ndarray] = {}
         for leaf in layout.leaves:

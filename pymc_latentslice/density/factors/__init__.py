@@ -1,1 +1,1 @@
-"""Proving what reads what, and so which sites may move together."""
+"""The factor graph of a density, which shows the sites that can be updated simultaneously."""

@@ -1,4 +1,7 @@
-"""Splitting a term into pieces whose entries add up to it, and read as little as possible."""
+"""Splitting a log-density term into summands that each depend on as few unknowns as possible.
+
+A *piece* is an array of such summands. Each of its *entries* is one factor of the factor graph.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,16 +22,20 @@ from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.checks import is_check
 from pymc_latentslice.density.graph.facts import rebuild
 from pymc_latentslice.density.graph.model import ModelGraph
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 
+# A term is split for at most this many steps. Whatever is left then stays whole, which is still
+# correct.
 MAX_STEPS = 5000
+# A fixed matrix is treated as sparse if at most this fraction of its entries is non-zero.
 SPARSE_SHARE = 0.5
 
 
 @dataclass
 class Split:
     pieces: list[Variable]
-    # Checks inside a nonlinear expression were dropped: the pieces are right while these all hold.
+    # A *proviso* is a parameter check that was removed from inside a nonlinear expression. The
+    # pieces add up to the term only while all the provisos hold.
     provisos: list[Variable]
     constants: list[Variable]  # the further pieces that no moved variable affects
 
@@ -50,7 +57,9 @@ class _Splitter:
         self.graph, self.facts, self.logp = graph, graph.facts, logp
         self.barriers: list[Variable] = []
         self.provisos: list[Variable] = []
-        self.worth_opening: dict[Variable, int] = {}  # with the most entries that each hides
+        # This maps each expression that is worth splitting to the size of the largest array inside
+        # it.
+        self.worth_opening: dict[Variable, int] = {}
         for node in toposort([logp]):
             hides_more = any(operand in self.worth_opening for operand in node.inputs)
             if self._is_linear(node) and (hides_more or self._merges(node)):
@@ -78,7 +87,7 @@ class _Splitter:
         out, wide = node.outputs[0], ("float32", "float64", "int64")
         if len(node.outputs) > 1 or getattr(out, "dtype", "") not in wide:
             return False
-        if not self.graph.moves(out) or is_foreign(node.op):
+        if not self.graph.moves(out) or is_black_box(node.op):
             return False
         shapes = [self.facts.shape(v) for v in (out, *node.inputs)]
         if None in shapes or not self.facts.size(out):
@@ -104,7 +113,7 @@ class _Splitter:
         return isinstance(node.op, Sum | Dot)
 
     def _open(self, summand: _Summand) -> Iterator[_Summand]:
-        """Summands with the same total, or none if this one cannot be opened."""
+        """Split a summand into several with the same total. Yield nothing if it cannot be split."""
         value, weight, fatal = summand
         node, dims = value.owner, self.facts.dims
         op, first = node.op, node.inputs[0]
@@ -220,7 +229,10 @@ class _Splitter:
             self.provisos.append(holds)
 
     def _uncouple(self, node: Apply) -> list[Variable] | None:
-        """Remove two ways in which one entry's impossible value would spoil all the others."""
+        """Keep an impossible value in one entry from affecting all the other entries.
+
+        That could happen through a nested parameter check, or through the zeros of a fixed matrix.
+        """
         if is_check(node) and any(map(self.graph.moves, node.inputs[1:])):
             for condition in node.inputs[1:]:
                 self._require(condition, fatal=False)

@@ -1,4 +1,4 @@
-"""Sorting sites into colours, so that no additive term reads two sites of one colour."""
+"""Colouring the factor graph, so that no factor depends on two sites of the same colour."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,17 +10,27 @@ from scipy import sparse
 
 from pymc_latentslice.density.factors.factors import Factors
 from pymc_latentslice.density.factors.rules import TOO_LARGE
+from pymc_latentslice.density.factors.sites import (
+    COUNTS,
+    INTEGER,
+    ONE_HOT,
+    REAL,
+    SITE,
+    Colours,
+    as_sites,
+    site_of,
+)
 from pymc_latentslice.density.graph.checks import resolve_checks
 from pymc_latentslice.density.graph.model import ModelGraph
 from pymc_latentslice.density.graph.supports import Support
 from pymc_latentslice.jit.compiling import cached
-from pymc_latentslice.sampling.kernels.colours import COUNTS, INTEGER, ONE_HOT, REAL, SITE, Colours
 
 MAX_COLOURS = 2048
 # Evaluating term by term costs about twice as much as evaluating the total.
 LEAST_SAVING = 2
-# The most values that a tuned sweep enumerates: of counts or for a costly density, of what may be
-# labels, and of categories, among which no window can find its way.
+# These limit the size of a support that a tuned sweep enumerates. The first applies to counts and
+# to costly densities, and the second to integers that may be labels. The third applies to unordered
+# categories, where nearby values are unrelated and so a local window is of no help.
 FEW_VALUES, FEW_LABELS, FEW_CATEGORIES = 16, 128, 1024
 
 
@@ -90,10 +100,15 @@ def colour_sites(
     alone: np.ndarray | bool = False,
     blame: np.ndarray | str = "",
 ) -> Structure:
-    """`reads` and `checks` are (entry, site) matrices. No site that is `alone` shares a colour."""
+    """Colour the sites greedily, given (entry, site) matrices for the factors and provisos.
+
+    `reads` is for the factors, and `checks` for the provisos. A site that is `alone` gets a colour
+    to itself.
+    """
     alone, blame = np.broadcast_to(alone, len(sites)), np.full(len(sites), blame, object)
     readers = sparse.vstack(reads, format="csc")
-    # Provisos keep sites apart too: two candidates might pass together a check that each fails.
+    # Sites that share a proviso need different colours too. Otherwise two proposals might pass a
+    # check together that each would fail separately.
     conflicts = sparse.vstack([*reads, *checks], format="csc") if checks else readers
     kinds = np.where(alone, -1, 2 * sites.kind + sites.enumerated).astype(np.int64)
     colour = _greedy(*_columns(conflicts), conflicts.shape[0], kinds)
@@ -107,14 +122,32 @@ def colour_sites(
 
     sites, (starts, entries) = sites.copy(), _columns(readers)
     sites.first_term, sites.last_term = starts[:-1], starts[1:]
-    by_size = np.argsort(-sizes, kind="stable")  # so that children, the many, move first
+    # The largest colours go first, so that children, which are usually many, move before parents.
+    by_size = np.argsort(-sizes, kind="stable")
     order = np.argsort(np.argsort(by_size)[colour], kind="stable")
     colours = Colours(sites[order].view(np.recarray), np.r_[0, np.cumsum(sizes[by_size])], entries)
     return Structure(colours, blame[order])
 
 
+def colour_blocks(
+    graph: ModelGraph, factors: Factors, blocks: np.ndarray, elements: np.ndarray
+) -> Colours:
+    """Colour blocks of elements as sites are coloured: no factor reads two of one colour.
+
+    Each of `elements` is in one of the `blocks`. The `start` of each site of the result is a block.
+    """
+    sites = as_sites(blocks.max() + 1)
+    places, shape = (site_of(factors.sites)[elements], blocks), (len(factors.sites), len(sites))
+    members = sparse.csr_array((np.ones(len(blocks), bool), places), shape=shape)
+    reads, checks = (
+        [piece.reads @ members for piece in pieces if piece.reads is not None]
+        for pieces in (factors.pieces, factors.provisos)
+    )
+    return colour_sites(graph, sites, reads, checks, factors.alone @ members).colours
+
+
 def _no_gain(graph: ModelGraph, sites: np.recarray, colour: np.ndarray) -> str:
-    """Why sites that could move together do not."""
+    """Explain why sites that could be updated simultaneously are updated one at a time."""
     ends = np.cumsum([graph.facts.size(variable) for variable in graph.moved])
     owners = np.searchsorted(ends, sites.start, side="right")
     needs = [np.unique(colour[owners == i]).size for i in range(len(ends))]

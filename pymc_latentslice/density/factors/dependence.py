@@ -1,4 +1,4 @@
-"""Proving from the graph which sites each entry of each additive piece reads."""
+"""Deriving the edges of the factor graph: which sites each factor depends on, or *reads*."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -19,18 +19,19 @@ from pymc_latentslice.density.factors.rules import (
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import rebuild
 from pymc_latentslice.density.graph.model import ModelGraph
-from pymc_latentslice.density.graph.ops import is_foreign, name_of
+from pymc_latentslice.density.graph.ops import is_black_box, name_of
 from pymc_latentslice.density.rewrites.guards import is_opaque
 
-# The number of (entry, site) pairs in one tensor below which none is dropped.
+# No site is given up for reasons of size while a tensor has at most this many (entry, site) pairs.
 FEW_READS = 100_000
 
 
 class Dependence:
     """Follows sites through the graph as sparse (entry, site) matrices.
 
-    A site that cannot be followed is marked `alone` and forgotten: it will never move together
-    with another, so what reads it no longer matters. `blame` names the op that coupled each site.
+    A site whose dependencies cannot be traced is marked `alone` and dropped from the matrices. It
+    will never be updated simultaneously with another site, so its factors need not be known.
+    `blame` names the op that coupled each site to others.
     """
 
     def __init__(self, graph: ModelGraph, site_of_element: np.ndarray) -> None:
@@ -61,7 +62,7 @@ class Dependence:
         return [reads if reads is not None and reads.nnz else None for reads in found]
 
     def _unpack(self, node: Apply) -> list[Variable] | None:
-        if isinstance(node.op, OpFromGraph) and not is_foreign(node.op):
+        if isinstance(node.op, OpFromGraph) and not is_black_box(node.op):
             return rebuild(internals.expand(node), self._unpack)
         return self._facts.fold_shape(node)
 
@@ -124,7 +125,8 @@ class Dependence:
         row = np.argmax(np.diff(reads.indptr))
         sites = reads.indices[reads.indptr[row] : reads.indptr[row + 1]]
         wider = sites[(2 * self._widest[sites] <= sites.size) & ~self.alone[sites]]
-        # Once a site is tied to its whole variable, later ops only add other variables.
+        # Once a site is coupled to all the rest of its variable, later ops can only add other
+        # variables, so they are not blamed.
         wider = wider[self._widest[wider] < self._siblings[wider]]
         self._widest[wider], self.blame[wider] = sites.size, name
 

@@ -10,6 +10,8 @@ from scipy.sparse import csr_array, vstack
 
 from pymc_latentslice.density.factors.additive import split
 from pymc_latentslice.density.factors.dependence import Dependence
+from pymc_latentslice.density.factors.groups import row_hashes
+from pymc_latentslice.density.factors.sites import site_of
 from pymc_latentslice.density.graph.model import ModelGraph, Term
 
 
@@ -36,6 +38,17 @@ class Factors:
         return vstack([*reads, csr_array((0, len(self.sites)))], "csc", bool).T
 
     @cached_property
+    def shared(self) -> csr_array:
+        """The (entry, element) matrix, for the distinct entries that read several elements.
+
+        All the sites whose readers are not known count as sharing one entry.
+        """
+        known = [piece.reads for piece in self.pieces + self.provisos if piece.reads is not None]
+        reads = vstack([*known, csr_array(self.alone[None])], "csr", bool)
+        reads = reads[np.flatnonzero(reads @ self.sites.length > 1)][:, site_of(self.sites)]
+        return reads[np.sort(np.unique(row_hashes(reads), return_index=True)[1])]
+
+    @cached_property
     def ranks(self) -> np.ndarray:
         """For each of those entries, the position of its term in the model."""
         read = [(rank, reads.shape[0]) for rank, _, reads in self.pieces if reads is not None]
@@ -50,7 +63,7 @@ def find_factors(graph: ModelGraph, terms: list[Term], sites: np.recarray) -> Fa
         for piece in found.pieces + found.constants
     ]
     provisos = [(rank, proviso) for rank, found in enumerate(splits) for proviso in found.provisos]
-    dependence = Dependence(graph, np.repeat(np.arange(len(sites)), sites.length))
+    dependence = Dependence(graph, site_of(sites))
     traced = dependence.trace([value for _, value in pieces + provisos])
     found = [Piece(*piece, reads) for piece, reads in zip(pieces + provisos, traced, strict=True)]
     count = len(pieces)

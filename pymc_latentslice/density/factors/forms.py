@@ -1,6 +1,8 @@
-"""The linear forms of several moved elements that a density reads, such as a table's margins.
+"""Finding the linear combinations (*forms*) of moved elements that a density depends on.
 
-They only suggest directions in which to move, so a missed form costs speed and nothing else.
+The margins of a contingency table are an example.
+
+Forms only suggest directions for moves, so missing one can slow mixing but cannot bias the draws.
 """
 
 import contextlib
@@ -24,7 +26,7 @@ from pymc_latentslice.density.factors.rules import COPYING, Link, NoRule, links,
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import Facts, rebuild
 from pymc_latentslice.density.graph.model import ModelGraph, Term
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 
 MAX_COEFFICIENTS = 500_000
 
@@ -36,7 +38,10 @@ class Forms(NamedTuple):
 
 
 def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
-    """With the present data. Their use is not recorded, since no proof rests on it."""
+    """Find the forms, using the current data.
+
+    The data are not recorded as consulted, since correctness does not depend on the result.
+    """
     facts = Facts()
     facts.data = {leaf: shared.get_value(borrow=True) for leaf, shared in graph.data.items()}
     ends = np.cumsum([facts.size(variable) for variable in graph.moved])
@@ -44,7 +49,7 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
     linear = {v: identity[e - facts.size(v) : e] for v, e in zip(graph.moved, ends, strict=True)}
 
     def unpack(node: Apply) -> list[Variable] | None:
-        if isinstance(node.op, OpFromGraph) and not is_foreign(node.op):
+        if isinstance(node.op, OpFromGraph) and not is_black_box(node.op):
             return rebuild(internals.expand(node), unpack)
         return facts.fold_shape(node)
 
@@ -70,8 +75,8 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
     blocks = [*equated, *read.values(), identity[:0]]
     rows, kept = _normalised(sparse.vstack(blocks, "csr"))
     sources = np.repeat(np.arange(len(blocks)), [block.shape[0] for block in blocks])[kept]
-    prints = np.abs(rows @ np.random.default_rng(0).random(rows.shape[1])).round(9)
-    distinct = np.sort(np.unique(prints, return_index=True)[1])
+    hashes = np.abs(rows @ np.random.default_rng(0).random(rows.shape[1])).round(9)
+    distinct = np.sort(np.unique(hashes, return_index=True)[1])
     return Forms(rows[distinct], sources[distinct] < len(equated), sources[distinct])
 
 

@@ -1,6 +1,7 @@
 """For each kind of op, which entries of its inputs each entry of its output may read.
 
-A rule may overstate what is read, never understate it. Without a rule, all depends on all.
+A rule may overstate a dependence, but must never understate one. For an op without a rule, every
+output entry is assumed to depend on every input entry.
 """
 
 import math
@@ -37,7 +38,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import Dims, Facts, perform
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 from pymc_latentslice.density.rewrites.guards import unknown_indices
 
 # The most pairs that the analysis keeps for one tensor.
@@ -102,8 +103,9 @@ def _masks(node: Apply, facts: Facts) -> list[Any]:
         return [True, chosen, ~chosen]
     if isinstance(core, ps.Mul) and len(node.inputs) == 2:
         for matrix, other in (node.inputs, node.inputs[::-1]):
-            # Zero times a float may be NaN. Data count only as a matrix, as of adjacency:
-            # relying on their values means compiling again when they change.
+            # Only an integer operand is masked, since zero times a float may be NaN. Data count as
+            # a mask only if they form a matrix, such as an adjacency matrix, because relying on
+            # their values means compiling again when they change.
             is_mask = facts.known(matrix) and sum(n > 1 for n in facts.dims(matrix)) > 1
             if is_mask and not other.dtype.startswith("float"):
                 return [facts.value(matrix) != 0] * 2
@@ -119,7 +121,7 @@ def _same_order(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
 
 
 def _rearranged(node: Apply, out: Variable, facts: Facts) -> Iterator[Link]:
-    """Run the op itself on the entries' numbers."""
+    """Find where each entry goes by applying the op to an array of entry numbers."""
     source, *settings = node.inputs
     twin = node.op.make_node(pt.tensor(dtype="int64", shape=source.type.shape), *settings)
     values = [numbered(facts.dims(source)), *(_value(setting, facts) for setting in settings)]
@@ -284,7 +286,7 @@ COPYING = tuple(
 def links(node: Apply, facts: Facts) -> list[list[Link]]:
     """The links of each output. Raises `NoRule` if nothing can be proved."""
     fixed = all(facts.shape(v) is not None for v in (*node.inputs, *node.outputs))
-    if fixed and not is_foreign(node.op):
+    if fixed and not is_black_box(node.op):
         for kinds, rule in RULES:
             if isinstance(node.op, kinds):
                 return [list(rule(node, out, facts)) for out in node.outputs]

@@ -1,4 +1,7 @@
-"""Angles: those with PyMC's circular transform, and those that a uniform prior cuts open."""
+"""Recognising angles, which have PyMC's circular transform or may have a uniform prior.
+
+A *turn* is one period of an angle: an interval of length 2 pi around some centre.
+"""
 
 from collections.abc import Sequence
 
@@ -20,14 +23,14 @@ def centre_names(model: pm.Model, values: Sequence[Variable]) -> dict[str, str]:
     }
 
 
-def may_be_cut_open(model: pm.Model, variable: Variable) -> bool:
-    """Whether it is uniform on an interval, whose ends the likelihood may take for one point."""
+def may_be_periodic(model: pm.Model, variable: Variable) -> bool:
+    """Whether it is uniform on an interval, whose ends the likelihood may treat as one point."""
     on_interval = has_transform(model, variable, "IntervalTransform")
     return on_interval and isinstance(distribution_of(variable), UniformRV)
 
 
 def one_turn(angle: Variable, centre: Variable) -> Variable:
-    """The log density that rules out every other turn."""
+    """A log density that is 0 within pi of the centre, and -inf elsewhere."""
     return pt.switch(abs(angle - centre) <= np.pi, 0.0, -np.inf)
 
 
@@ -38,7 +41,8 @@ def within_turn(angle: np.ndarray, centre: np.ndarray) -> np.ndarray:
 def centres_apart(angles: np.ndarray) -> np.ndarray:
     """For each column, the centre of a turn whose ends lie in a wide gap between the rows.
 
-    The rows are within one turn, whose own gap is kept unless another is clearly wider.
+    Each row is a draw, and all lie within one turn. The gap at that turn's ends is kept unless
+    another is clearly wider.
     """
     angles = np.sort(angles, axis=0)
     gaps = np.diff(angles, axis=0, append=angles[:1] + 2 * np.pi)

@@ -26,23 +26,25 @@ from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import Facts
 from pymc_latentslice.density.graph.internals import Backend
 from pymc_latentslice.density.graph.loops import rebuild_through_loops
-from pymc_latentslice.density.graph.ops import is_foreign, nested
+from pymc_latentslice.density.graph.ops import is_black_box, nested
 
 _COMPARISONS = (ps.LT, ps.LE, ps.GT, ps.GE, ps.EQ, ps.NEQ)
 _MAY_OVERFLOW = (ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Abs, ps.Sqr, ps.Pow, ps.IntDiv)
 
 
 class Arithmetic:
-    """That of a model's compiled density.
+    """The arithmetic conventions of the backend with which PyMC compiles the model.
 
-    `signed_zeros` says whether an expression so far has an `arctan2`, which tells 0 from -0.
+    `signed_zeros` says whether any expression seen so far has an `arctan2`, which distinguishes 0
+    from -0.
     """
 
     def __init__(self, model: pm.Model, facts: Facts) -> None:
         self._model, self._facts = model, facts
         self._backend = internals.default_backend()
         self.signed_zeros = False
-        # For a result that the backend lets outgrow its declared type, the same in int64.
+        # Where the backend lets a result exceed its declared type, this maps it to its int64
+        # version.
         self._wide: dict[Variable, Variable] = {}
 
     def spell_out(self, expressions: Sequence[Variable]) -> list[Variable]:
@@ -97,8 +99,8 @@ class Arithmetic:
         return narrow
 
     def _reading_wide(self, node: Apply) -> list[Variable] | None:
-        """The node again, on the values that the backend really hands to it."""
-        if isinstance(node.op, OpFromGraph) or is_foreign(node.op):
+        """Rebuild the node on the wider values that the backend really passes to it."""
+        if isinstance(node.op, OpFromGraph) or is_black_box(node.op):
             return None
         # As an index, a truth value is a mask, and must stay one.
         indexes = isinstance(node.op, internals.GATHERS + internals.SCATTERS)
@@ -223,7 +225,7 @@ def _integer_power(base: Variable, exponent: Variable) -> Variable:
 
 
 def _floor_divided_in_c(a: Variable, b: Variable) -> Variable:
-    """It rounds the quotient before taking its floor, so 1 // 0.1 is 10 where NumPy's is 9."""
+    """Floor division as in C, which rounds first: 1 // 0.1 is 10, where NumPy gives 9."""
     dtype = max((v.dtype for v in (a, b) if "float" in v.dtype), default="float64")
     a, b = a.astype(dtype), b.astype(dtype)
     # This changes no result. It keeps PyTensor from rewriting a / 0.1 as 10 * a.

@@ -87,7 +87,7 @@ def _bounds_if_whole(draw: Variable) -> list[Variable] | None:
 
 
 def _sources(variable: Variable) -> Sequence[Variable] | None:
-    """The variables that make this one whole if they all are. None if there are no such."""
+    """The variables that, if all are integers, make this one an integer. None if unknown."""
     if (node := variable.owner) is None:
         return [] if isinstance(variable, TensorConstant) and _are_whole(variable.data) else None
     op, inputs = internals.core_op(node.op), node.inputs

@@ -39,7 +39,8 @@ def rebuild(
 class Facts:
     """Values and shapes that follow from constants and data alone.
 
-    `consulted` lists the data on which some answer has rested. If those change, so may the answer.
+    `consulted` lists the data that some answer has depended on. If those change, the answer may
+    change too.
     """
 
     def __init__(self) -> None:
@@ -141,7 +142,7 @@ def fits_a_float(value: Any) -> bool:
 
 
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
-    """The node's results by its Python code, mended where that differs from compiled code."""
+    """Run the node's Python implementation, corrected where it differs from compiled code."""
     if isinstance(node.op, AllocEmpty):  # or leftover bytes would decide what can be proved
         return [np.zeros([int(length) for length in values], node.op.dtype)]
     if isinstance(node.op, Elemwise):

@@ -70,7 +70,10 @@ def solve_for_inverse(node: Apply) -> list[Variable] | None:
 
 
 def _cholesky(cov: Variable, facts: Facts) -> Variable:
-    """PyMC multiplies out a given factor, which squares its condition number. Prefer the factor."""
+    """The Cholesky factor of `cov`, reusing the user's own factor if there is one.
+
+    PyMC multiplies such a factor out, which squares its condition number.
+    """
     found = pt.linalg.cholesky(rebuild([cov], solve_for_inverse)[0])
     while cov.owner and isinstance(cov.owner.op, DimShuffle) and cov.owner.op.is_left_expand_dims:
         (cov,) = cov.owner.inputs

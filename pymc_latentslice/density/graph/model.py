@@ -134,7 +134,8 @@ class ModelGraph:
     def terms(self, without: Sequence[Variable] = ()) -> list[Term]:
         """The terms that involve the moved variables, less the priors of the RVs `without`.
 
-        They are stabilised as PyMC's are, since later cuts would hide what needs it.
+        They are numerically stabilised now, as PyMC's are, since splitting them later would hide
+        the patterns that need it.
         """
         model = self.model
         sources = [v for v in (*model.basic_RVs, *model.potentials) if v not in without]
@@ -200,7 +201,7 @@ class ModelGraph:
         return self.facts.fold_shape(node)
 
     def _integer_behind(self, variable: Variable) -> list[Variable] | None:
-        """The unknown that was cast to this float. As an index, it is known to be in range."""
+        """The integer unknown that was cast to this float, whose bounds are known for indexing."""
         node = variable.owner
         if node and isinstance(internals.core_op(node.op), ps.Cast):
             (source,) = node.inputs
@@ -209,7 +210,7 @@ class ModelGraph:
         return None
 
     def _pin_shapes(self, node: Apply) -> list[Variable] | None:
-        """Give an operand of unknown shape, as from a user's Op, the one its siblings demand."""
+        """Infer an unknown shape, such as that of a user's Op's result, from the other operands."""
         shapes = [self.facts.shape(operand) for operand in node.inputs]
         fixed = [shape for shape in shapes if shape is not None]
         if not fixed or len(fixed) == len(shapes):

@@ -21,7 +21,7 @@ _ROUTINES = (
 _LIBRARIES = ("pytensor", "pymc", "pymc_extras", "pymc_latentslice")
 
 
-def is_foreign(op: Op) -> bool:
+def is_black_box(op: Op) -> bool:
     """Whether the op is a black box: a solver, a wrapped function, or a user's own code."""
     core = core_op(op)
     module = type(core).__module__
@@ -65,8 +65,8 @@ def name_of(op: Op) -> str:
     return str(core) if len(str(core)) <= 50 else type(core).__name__
 
 
-def foreign_names(nodes: Iterable[Apply]) -> set[str]:
-    return {name_of(node.op) for node in nested(nodes) if is_foreign(node.op)}
+def black_box_names(nodes: Iterable[Apply]) -> set[str]:
+    return {name_of(node.op) for node in nested(nodes) if is_black_box(node.op)}
 
 
 def python_names(nodes: Iterable[Apply]) -> set[str]:

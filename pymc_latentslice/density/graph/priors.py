@@ -1,4 +1,4 @@
-"""Rough draws from the prior, on the unconstrained scale, as places to start a search from."""
+"""Rough draws from the prior, on the unconstrained scale, as starting points for searches."""
 
 import contextlib
 import warnings
@@ -19,7 +19,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import perform, rebuild
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 
 
 class Prior:
@@ -34,7 +34,7 @@ class Prior:
         self._outputs = dict(zip(self._outputs, plain, strict=True))
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        """A row for each draw of each variable that has any: not those under a flat prior, say."""
+        """Draw `count` rows per variable, omitting any that cannot be drawn (flat priors)."""
         nodes = [node for node in toposort(self._outputs.values()) if not _is_slow(node)]
         known: dict[Variable, Any] = {}
         draws = defaultdict(list)
@@ -66,7 +66,7 @@ def unpacked(node: Apply) -> list[Variable] | None:
 
 def _is_slow(node: Apply) -> bool:
     is_draw = isinstance(node.op, RandomVariable)
-    return isinstance(node.op, Scan) or (is_foreign(node.op) and not is_draw)
+    return isinstance(node.op, Scan) or (is_black_box(node.op) and not is_draw)
 
 
 def _run(nodes: list[Apply], known: dict[Variable, Any], rng: np.random.Generator) -> list[Apply]:

@@ -1,6 +1,6 @@
 """Bounds on integer variables that hold whatever the other unknowns are.
 
-They need not be tight: inside them the prior's -inf rules values out.
+The bounds need not be tight, since the prior gives -inf to impossible values inside them.
 """
 
 import math
@@ -32,7 +32,7 @@ from pymc_latentslice.density.graph.distributions import before_truncation, cens
 from pymc_latentslice.density.graph.facts import Dims, Facts, rebuild
 from pymc_latentslice.density.graph.loops import Loop
 from pymc_latentslice.density.graph.model import ModelGraph, Term
-from pymc_latentslice.density.graph.ops import foreign_names
+from pymc_latentslice.density.graph.ops import black_box_names
 
 # Integers are held in float64, which is exact up to this size.
 LARGEST_INTEGER = 2.0**53 - 1
@@ -64,7 +64,7 @@ class Support:
 
 
 def supports_in(graph: ModelGraph, terms: Sequence[Term]) -> dict[str, Support]:
-    """Of the integers that are moved, or that `terms` read."""
+    """The supports of the integer variables that are moved, or that `terms` depend on."""
     read = frozenset(graph.moved).union(*(graph.facts.leaves(term.logp) for term in terms))
     names = [n for n, v in graph.unknowns.items() if v in read and not v.dtype.startswith("float")]
     graph.supports |= {
@@ -77,7 +77,7 @@ def support_of(graph: ModelGraph, name: str) -> Support:
     """The support of an integer value variable, with bounds in the variable's shape."""
     value = graph.unknowns[name]
     (draw,) = graph.translate([graph.random_variable(name)])
-    if value in graph.moved and foreign_names(toposort([draw])):
+    if value in graph.moved and black_box_names(toposort([draw])):
         draw = _with_measured_weights(graph, graph.random_variable(name))
     support = _support(draw, graph.facts)
     limits: Any = np.iinfo(value.dtype) if value.dtype != "bool" else None
@@ -92,7 +92,7 @@ def support_of(graph: ModelGraph, name: str) -> Support:
 
 
 def _with_measured_weights(graph: ModelGraph, variable: Variable) -> Variable:
-    """The draw of a variable, where weights of categories that come from an Op have a shape."""
+    """The variable's draw, with a fixed shape for category weights that come from a user's Op."""
     (draw,) = graph.translate([graph.given_parents(variable)])
     weights = [p for node in toposort([draw]) if (p := _weights(node)) is not None]
     return graph.tables.pin([draw], weights)[0]

@@ -15,7 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import Facts, rebuild
-from pymc_latentslice.density.graph.ops import is_foreign, name_of
+from pymc_latentslice.density.graph.ops import is_black_box, name_of
 
 
 class Tables:
@@ -40,7 +40,7 @@ class Tables:
         shapeless = [table for table in (*tables, *indexed) if facts.shape(table) is None]
         pinned: dict[Variable, Variable] = {}
         for node in toposort(shapeless):
-            if is_foreign(node.op) and None in map(facts.shape, node.outputs):
+            if is_black_box(node.op) and None in map(facts.shape, node.outputs):
                 pinned |= self._measure(node)
         return rebuild(outputs, replace=pinned) if pinned else list(outputs)
 

@@ -1,1 +1,1 @@
-"""Summing integers out of a density, and drawing them again."""
+"""Marginalising integers out of a density, and drawing them from their conditional afterwards."""

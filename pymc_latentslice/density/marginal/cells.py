@@ -1,14 +1,14 @@
-"""The value of each entry, for each combination of the options of its summed sites."""
+"""Tabulating each factor over all configurations (*cells*) of its marginalised sites."""
 
 import numpy as np
 
 from pymc_latentslice.density.circuit.circuit import GIVEN, Circuit, Nodes
 from pymc_latentslice.density.circuit.substitution import substitute
+from pymc_latentslice.density.factors.sites import ONE_HOT
 from pymc_latentslice.density.marginal.options import Options
 from pymc_latentslice.density.marginal.scopes import Scopes
-from pymc_latentslice.sampling.kernels.colours import ONE_HOT
 
-# With more cells to a table than this, it pays to find first which tables are alike.
+# If tables have more cells than this on average, it pays to look for identical tables first.
 WORTH_SHARING = 5
 
 
@@ -43,9 +43,9 @@ class Cells:
         return nodes
 
     def _value(self, tables: np.ndarray, cells: np.ndarray, sites: np.ndarray) -> np.ndarray:
-        """Of each site in each cell. NaN where it stays as it is."""
-        option, (low, sizes, cored) = self._scopes.option(tables, cells, sites), self._options
-        held = (option < 0) | (cored[sites] & (option == sizes[sites] - 1))
+        """The value of each site in each cell, or NaN where the site keeps its current value."""
+        option, (low, sizes, windowed) = self._scopes.option(tables, cells, sites), self._options
+        held = (option < 0) | (windowed[sites] & (option == sizes[sites] - 1))
         return np.where(held, np.nan, low[sites] + option)
 
     def _one_by_one(self, entries: Nodes, tables: np.ndarray, cells: np.ndarray) -> Nodes:
@@ -62,7 +62,7 @@ class Cells:
         )
 
     def _shared(self, entries: Nodes, tables: np.ndarray, values: np.ndarray) -> Nodes:
-        """With a blank in place of each site, entries that are alike become the same nodes."""
+        """Substitute placeholders for the sites first, so that identical factors share nodes."""
         circuit, scopes = self._circuit, self._scopes.sites
         blanks = circuit.read(GIVEN, 0, scopes.shape[1:], np.nan, np.nan)
 

@@ -1,7 +1,8 @@
-"""Choosing which sites to sum out, and in what order.
+"""Choosing which sites to marginalise, and the order of variable elimination.
 
-Sites that share an entry are neighbours. Summing one out needs a table over it and its neighbours,
-and makes those neighbours of each other. Labels, chains and trees keep all their tables small.
+Sites that share a factor are neighbours. Eliminating a site needs a table over it and its
+neighbours, and makes those neighbours of each other. The tables stay small for independent labels,
+chains and trees.
 """
 
 import heapq
@@ -10,17 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-# The most cells in one table, and the most values of entries in all tables.
+from pymc_latentslice.density.factors.groups import connected_columns
+
+# The first limits the cells in one table, and the second the factor values in all tables together.
 MAX_CELLS, MAX_WORK = 4096, 4_000_000
-# An evaluation of the sum may cost as much as this many sweeps, and a small one is always allowed.
+# One evaluation of the marginal density may cost as much as SWEEPS Gibbs sweeps over the same
+# sites. A further FREE_WORK is always allowed, so that small sums are always done.
 SWEEPS, FREE_WORK = 12, 2000
 # A sweep tries about this many values of a site at most.
 SWEPT_VALUES = 16
-# A hub is read by this many times more entries than the typical site beside it.
+# A *hub* is a site that appears in this many times more factors than is typical in its connected
+# component. Hubs can serve as a cutset: they are conditioned on, and the rest are marginalised.
 HUB = 4
-# Summing fewer of a group of tied sites than this share gains too little.
+# Marginalising less than this fraction of a connected component gains too little to be worthwhile.
 LEAST_SHARE = 0.3
 
 TOO_WIDE = f"a table would have over {MAX_CELLS:,} cells"
@@ -39,15 +43,15 @@ def choose(
 ) -> Choice:
     """`reads` is the (entry, site) matrix, and `sizes` the number of values of each site.
 
-    Each group of tied sites is summed whole if that pays. Otherwise its hubs are left out, and
-    failing that, all but some sites that are not neighbours.
+    Each connected component is marginalised whole if that is worth its cost. Otherwise its hubs are
+    left out as a cutset. Failing that, only an independent set of its sites is marginalised.
     """
     reasons = np.full(len(sizes), "", object)
     readers = np.bincount(reads.indices, minlength=len(sizes))
     order: list[int] = []
     neighbours: list[tuple[int, ...]] = []
     left, room = candidates.copy(), float(MAX_WORK)
-    for thinning in (None, _without_hubs, _apart):
+    for thinning in (None, _without_hubs, _independent_set):
         if not left.any():
             break
         tried = thinning(among(reads, left), readers, left) if thinning else left
@@ -57,7 +61,8 @@ def choose(
         reasons = np.where(reasons == "", found.reasons, reasons)
         order, neighbours = order + found.order.tolist(), neighbours + found.neighbours
         room -= _entry_work(among(reads, summed), sizes).sum()
-        # What shares an entry with a summed site stays out: that entry's table is settled.
+        # A site that shares a factor with an eliminated site is no longer a candidate, because that
+        # factor's table is already fixed.
         touched = (reads @ summed.astype(float)) > 0
         left = left & ~summed & ~(touched.astype(float) @ reads > 0)
     reasons[order] = ""
@@ -69,13 +74,6 @@ def among(reads: sparse.csr_array, sites: np.ndarray) -> sparse.csr_array:
     kept.eliminate_zeros()
     kept.sort_indices()
     return kept
-
-
-def _groups(reads: sparse.csr_array) -> np.ndarray:
-    """A label for each site, shared by those that entries tie together."""
-    firsts = np.repeat(reads.indptr[:-1], np.diff(reads.indptr))
-    ties = np.ones(reads.nnz, bool), (reads.indices[firsts], reads.indices)
-    return connected_components(sparse.csr_array(ties, (reads.shape[1],) * 2), directed=False)[1]
 
 
 def _entry_work(reads: sparse.csr_array, sizes: np.ndarray) -> np.ndarray:
@@ -91,8 +89,8 @@ def _attempt(
     room: float,
     sweeps: float,
 ) -> Choice:
-    """Sum each group of `sites` whole, or not at all."""
-    group = _groups(reads)
+    """Marginalise each connected component of `sites` either whole or not at all."""
+    group = connected_columns(reads)
     count, rows = group.max() + 1, np.flatnonzero(np.diff(reads.indptr))
     cells, owner = _entry_work(reads, sizes)[rows], group[reads.indices[reads.indptr[rows]]]
     too_wide = np.bincount(owner, cells > MAX_CELLS, count) > 0
@@ -108,7 +106,7 @@ def _attempt(
     )
     ranked = np.flatnonzero((sweep > 0) & ~too_wide)
     ranked = ranked[np.argsort(work[ranked] / sweep[ranked], kind="stable")]
-    # Cheap groups leave room for dearer ones.
+    # The cheapest components go first, and their unused budget passes to the costlier ones.
     spent, earned = np.cumsum(work[ranked]), FREE_WORK + sweeps * np.cumsum(sweep[ranked])
     reasons = np.full(count, TOO_WIDE, object)
     reasons[ranked] = np.where(spent > earned, NO_GAIN, np.where(spent > room, TOO_MANY, ""))
@@ -119,14 +117,19 @@ def _attempt(
 def _eliminate(
     reads: sparse.csr_array, sizes: np.ndarray, sites: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[int, ...]], list[int]]:
-    """Smallest table first. Returns the order, the neighbours, and the sites that do not fit."""
-    ties = sparse.csr_array(reads.T @ reads)
-    tied = np.diff(ties.indptr) > 1
-    order = np.flatnonzero(sites & ~tied).tolist()
+    """Find an elimination order greedily, taking the site with the smallest table first.
+
+    Returns the order, each site's neighbours when it is eliminated, and the sites whose tables
+    would be too large.
+    """
+    adjacency = sparse.csr_array(reads.T @ reads)
+    has_neighbours = np.diff(adjacency.indptr) > 1
+    order = np.flatnonzero(sites & ~has_neighbours).tolist()
     neighbours: list[tuple[int, ...]] = [()] * len(order)
     near = {
-        site: set(ties.indices[ties.indptr[site] : ties.indptr[site + 1]].tolist()) - {site}
-        for site in np.flatnonzero(tied).tolist()
+        site: set(adjacency.indices[adjacency.indptr[site] : adjacency.indptr[site + 1]].tolist())
+        - {site}
+        for site in np.flatnonzero(has_neighbours).tolist()
     }
     size = sizes.tolist()
 
@@ -134,7 +137,8 @@ def _eliminate(
         many = len(near[site]) > math.log2(MAX_CELLS)
         return math.inf if many else size[site] * math.prod(size[other] for other in near[site])
 
-    # Among equals the longest waiting goes first, so that a chain is summed from both ends.
+    # Of equally small tables, the one queued earliest goes first, so that a chain is eliminated
+    # from both ends.
     queue = [(cells(site), 0, site) for site in near]
     heapq.heapify(queue)
     while queue and queue[0][0] <= MAX_CELLS:
@@ -151,18 +155,18 @@ def _eliminate(
 
 
 def _without_hubs(reads: sparse.csr_array, readers: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    group = _groups(reads)
+    group = connected_columns(reads)
     typical = np.exp(np.bincount(group, np.log1p(readers)) / np.bincount(group))
     return sites & (readers <= HUB * typical[group])
 
 
-def _apart(reads: sparse.csr_array, readers: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """Sites of which no two share an entry, in the groups where there are enough such."""
+def _independent_set(reads: sparse.csr_array, readers: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """An independent set of sites, in those components where it is a large enough fraction."""
     columns, claimed = reads.tocsc(), np.zeros(reads.shape[0], bool)
     chosen = np.zeros(len(sites), bool)
     for site in np.flatnonzero(sites)[np.argsort(readers[sites], kind="stable")]:
         entries = columns.indices[columns.indptr[site] : columns.indptr[site + 1]]
         if not claimed[entries].any():
             chosen[site] = claimed[entries] = True
-    group = _groups(reads)
+    group = connected_columns(reads)
     return chosen & (np.bincount(group, chosen) >= LEAST_SHARE * np.bincount(group))[group]

@@ -1,4 +1,4 @@
-"""The density of the reals with some integers summed out, and what it takes to draw those again."""
+"""The marginal density of the reals, and the conditionals of the marginalised integers."""
 
 from collections.abc import Sequence
 
@@ -14,21 +14,24 @@ from pymc_latentslice.density.circuit.tape import Tape
 from pymc_latentslice.density.evaluation.density import WORTH_A_GRADIENT, Density
 from pymc_latentslice.density.evaluation.staged import Program, Staged
 from pymc_latentslice.density.factors.colouring import Structure, colour_sites, one_at_a_time
+from pymc_latentslice.density.factors.sites import ONE_HOT
 from pymc_latentslice.density.marginal.cells import Cells
 from pymc_latentslice.density.marginal.choice import Choice, among
 from pymc_latentslice.density.marginal.elimination import eliminate
 from pymc_latentslice.density.marginal.options import Options
-from pymc_latentslice.density.marginal.scopes import Scopes
+from pymc_latentslice.density.marginal.scopes import Scopes, Tables
 from pymc_latentslice.density.marginal.summation import Summation
-from pymc_latentslice.sampling.kernels.colours import ONE_HOT
-from pymc_latentslice.sampling.kernels.redraw import Tables
 
 # With fewer reals than this, colours would save less time than finding them takes.
 WORTH_COLOURING = 24
 
 
-class SummedDensity(Density):
-    """`chances` gives the cells of `tables`, from which `redraw` draws the summed integers."""
+class MarginalDensity(Density):
+    """The density of the continuous variables, with the chosen sites marginalised.
+
+    `chances` computes the conditional probability in each cell of `tables`. Backward sampling draws
+    the marginalised integers from those.
+    """
 
     def __init__(
         self, summation: Summation, sites: np.recarray, options: Options, choice: Choice
@@ -44,15 +47,15 @@ class SummedDensity(Density):
         summed[choice.order] = True
         reads = among(summation.reads, summed)
         is_table = np.diff(reads.indptr) > 0
-        cored = np.flatnonzero(summed & options.cored)
-        one_each = sparse.eye_array(len(sites), format="csr")[cored]
+        windowed = np.flatnonzero(summed & options.windowed)
+        one_each = sparse.eye_array(len(sites), format="csr")[windowed]
         scopes = Scopes.of_rows(reads[is_table], options.sizes).sites
         _, first, scope = np.unique(scopes, return_index=True, return_inverse=True, axis=0)
         merged = circuit.add_up(ops.TOTAL, summation.entries[is_table], scope.ravel(), len(first))
         entries = Scopes(scopes[first], options.sizes)
         cells = Cells(circuit, summation.elements, entries, sites, options)
         values = with_sharing(circuit, cells.of(merged))
-        sides = _sides(circuit, summation.elements[sites.start[cored]], options, cored)
+        sides = _sides(circuit, summation.elements[sites.start[windowed]], options, windowed)
         factors = Scopes.of_rows(
             sparse.vstack([reads[is_table][first], one_each], "csr"), options.sizes
         )
@@ -90,9 +93,13 @@ class SummedDensity(Density):
         return structure
 
 
-def _sides(circuit: Circuit, present: Nodes, options: Options, cored: np.ndarray) -> Nodes:
-    """For each option of each cored site, -inf if it is across the edge from the present value."""
-    f, low, sizes = circuit.apply, options.low[cored], options.sizes[cored]
+def _sides(circuit: Circuit, present: Nodes, options: Options, windowed: np.ndarray) -> Nodes:
+    """Log indicators that keep each count on its current side of its enumeration window's edge.
+
+    There is one for each option of each windowed site. It is -inf if the option is inside the
+    window and the current value is outside, or the reverse, and 0 otherwise.
+    """
+    f, low, sizes = circuit.apply, options.low[windowed], options.sizes[windowed]
     ends = circuit.constant(low), circuit.constant(low + sizes - 2)
     inside = f(ops.MUL, f(ops.GE, present, ends[0]), f(ops.GE, ends[1], present))
     sides = np.repeat(f(ops.SWITCH, inside, 0.0, -np.inf), sizes)
@@ -110,7 +117,7 @@ def _for_kernel(
         parents=np.ascontiguousarray(turn[tables.sites[:, 1:]]).ravel(),
         strides=np.ascontiguousarray(tables.strides[:, 1:]).ravel(),
         sizes=options.sizes[order],
-        values=options.sizes[order] - options.cored[order],
+        values=options.sizes[order] - options.windowed[order],
         lows=options.low[order],
         elements=sites.start[order].astype(np.int64),
         one_hot=sites.kind[order] == ONE_HOT,

@@ -1,9 +1,11 @@
 """Variable elimination, as nodes of a circuit.
 
-Each summed site has a table over itself and its neighbours. A cell adds up the entries, and the
-earlier sites' messages, of which that site is the first to go. Summing over the site leaves its
-own message to the rest. Read backwards, the tables give each site's law given the later ones: on a
-chain, this is forward filtering and backward sampling.
+Each marginalised site has a table over itself and its neighbours. A cell of that table adds up the
+log factors, and the messages from earlier sites, in which this site is the first to be eliminated.
+Summing over the site gives its own message to the remaining sites.
+
+In reverse order, the tables give each site's conditional distribution given the sites eliminated
+after it. On a chain, this is forward filtering and backward sampling.
 """
 
 from typing import NamedTuple
@@ -17,15 +19,17 @@ from pymc_latentslice.density.marginal.scopes import Scopes
 
 
 class Eliminated(NamedTuple):
-    masses: Nodes  # the log of the sum over each group of tied sites
+    # These are the log of the sum over each connected component.
+    masses: Nodes
     tables: Scopes  # one for each summed site, in the order of summing
-    chances: Nodes  # for each cell, the chance of the site's option given its neighbours'
+    # For each cell, this is the conditional probability of the site's value given its neighbours.
+    chances: Nodes
 
 
 def eliminate(
     circuit: Circuit, choice: Choice, sizes: np.ndarray, entries: Scopes, values: Nodes
 ) -> Eliminated:
-    """`values` has the log density of each cell of `entries`."""
+    """Eliminate the chosen sites. `values` has the log factor in each cell of `entries`."""
     order, count = choice.order, len(choice.order)
     pairs = zip(order.tolist(), choice.neighbours, strict=True)
     tables = Scopes.of_tuples([(site, *near) for site, near in pairs], sizes)
@@ -35,7 +39,8 @@ def eliminate(
     receiver = turn[messages.sites].min(1)
     depth = _depths(receiver)
 
-    # Each part of each cell is a place in `store`: a value of an entry, or of a message.
+    # Every summand of a cell is an index into `store`, which holds the factors' values and then the
+    # messages.
     senders = np.flatnonzero(receiver < count)
     own = _parts(tables, entries, np.arange(len(entries.sites)), turn[entries.sites].min(1))
     passed = _parts(tables, messages, senders, receiver[senders])

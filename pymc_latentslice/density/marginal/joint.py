@@ -10,23 +10,25 @@ from scipy import sparse
 
 from pymc_latentslice.density.circuit.circuit import Unsupported
 from pymc_latentslice.density.evaluation.density import Density, safe_terms
+from pymc_latentslice.density.factors.sites import COUNTS
 from pymc_latentslice.density.graph.model import ModelGraph
 from pymc_latentslice.density.marginal.choice import SWEEPS, TOO_MANY, Choice, choose
-from pymc_latentslice.density.marginal.density import SummedDensity
-from pymc_latentslice.density.marginal.options import Cores, Options, needing_cores
+from pymc_latentslice.density.marginal.density import MarginalDensity
+from pymc_latentslice.density.marginal.options import Options, Windows, needing_windows
 from pymc_latentslice.density.marginal.summation import Summation
-from pymc_latentslice.sampling.kernels.colours import COUNTS
 
-# What to expect of a core, before warm-up has found one.
-USUAL_CORE = 12
-# Wide cores mean that the reals drive the counts, which is when a sum gains most.
-CORED_SWEEPS = 2 * SWEEPS
-WIDEST_TIED = 20
+# The width assumed for an enumeration window, before warm-up has learned one.
+USUAL_WINDOW = 12
+# Counts with enumeration windows get a larger budget. A wide window means that the count varies
+# mostly with the continuous parameters, which is when marginalising gains most.
+WINDOWED_SWEEPS = 2 * SWEEPS
+# Counts under a shared constraint are not marginalised if their windows average this width or more.
+MAX_CONSTRAINED_WIDTH = 20
 TIED = "these counts move only together, and have too many likely values"
 
 
-class Division(NamedTuple):
-    """Which sites are summed, given some cores, and the density that this leaves for the reals."""
+class EliminationSet(NamedTuple):
+    """Which sites are marginalised, given the windows, and the resulting density of the reals."""
 
     reals: Density | None
     summed: np.ndarray
@@ -35,7 +37,7 @@ class Division(NamedTuple):
 
 
 class Joint:
-    """Chains share it. Either kind of variable may be missing."""
+    """The densities that all of a step's chains share. There may be no reals, or no integers."""
 
     def __init__(self, graph: ModelGraph, compile_kwargs: Mapping[str, Any]) -> None:
         self.graph, self._compile_kwargs = graph, compile_kwargs
@@ -46,51 +48,63 @@ class Joint:
         self._reals = graph.moving(reals)
         self.integers = self._conditional(graph.moving([v for v in graph.moved if v not in reals]))
         self._summation: Summation | None = None
-        self.cored, self.cored_elements = np.zeros(0, bool), np.zeros(0, int)
-        self.expected = Division(None, self.cored, self.cored_elements, np.zeros(0, object))
+        self.windowed, self.windowed_elements = np.zeros(0, bool), np.zeros(0, int)
+        self.expected = EliminationSet(
+            None, self.windowed, self.windowed_elements, np.zeros(0, object)
+        )
         if self.integers is not None:
             self._plan(self.integers)
-        self.uncored = self.divide(None)
-        halves = filter(None, (self.uncored.reals, self.integers))
-        self.supports = {name: s for half in halves for name, s in half.supports.items()}
+        self.unwindowed = self.divide(None)
+        blocks = filter(None, (self.unwindowed.reals, self.integers))
+        self.supports = {name: s for block in blocks for name, s in block.supports.items()}
 
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
         return self.graph.outdated(point)
 
-    def affordable(self, cores: Cores, tied: np.ndarray) -> Cores:
-        """The cores, with those of the `tied` counts left empty unless small tables sum most.
+    @property
+    def count_ranges(self) -> Windows:
+        """The supports of the sites that need windows."""
+        assert self.integers is not None
+        sites = self.integers.factors.sites[self.windowed]
+        return Windows(sites["least"], sites["most"])
 
-        Nearly all cells of their tables are impossible, and a sum over one of them alone is void.
+    def affordable(self, windows: Windows, tied: np.ndarray) -> Windows:
+        """The enumeration windows, with those of the `tied` counts emptied if they would not pay.
+
+        `tied` marks counts under a shared constraint. They keep their windows only if most of them
+        can be marginalised jointly in small tables. Nearly all cells of their tables are
+        impossible, and summing over one such count alone achieves nothing, since the others
+        determine it.
         """
         if not tied.any() or self._summation is None or self.integers is None:
-            return cores
-        if (cores.high - cores.low)[tied].mean() < WIDEST_TIED:
-            sizes = Options.of(self.integers.factors.sites, self.cored, cores).sizes
-            choice = choose(self._summation.reads, sizes, self.expected.summed, CORED_SWEEPS)
-            together = self._division(None, choice, choice.reasons).neighbours[self.cored] > 0
+            return windows
+        if (windows.high - windows.low)[tied].mean() < MAX_CONSTRAINED_WIDTH:
+            sizes = Options.of(self.integers.factors.sites, self.windowed, windows).sizes
+            choice = choose(self._summation.reads, sizes, self.expected.summed, WINDOWED_SWEEPS)
+            together = self._division(None, choice, choice.reasons).neighbours[self.windowed] > 0
             if together[tied].mean() > 0.75:
-                return cores
-        return Cores(np.where(tied, 0, cores.low), np.where(tied, -1, cores.high))
+                return windows
+        return Windows(np.where(tied, 0, windows.low), np.where(tied, -1, windows.high))
 
-    def divide(self, cores: Cores | None) -> Division:
-        """Without cores, the sites that need them are not summed."""
+    def divide(self, windows: Windows | None) -> EliminationSet:
+        """Choose the sites to marginalise. With no `windows`, those that need one are left out."""
         if self.integers is None:
             return self.expected._replace(reals=self._plain)
         sites, reasons = self.integers.factors.sites, self.expected.reasons.copy()
         summed, neighbours = np.zeros(len(sites), bool), np.zeros(len(sites), int)
-        candidates = self.expected.summed & ~(self.cored & (cores is None))
+        candidates = self.expected.summed & ~(self.windowed & (windows is None))
         if self._summation is not None and candidates.any():
-            options = Options.of(sites, self.cored, cores)
-            empty = candidates & self.cored & (options.sizes == 1)
+            options = Options.of(sites, self.windowed, windows)
+            empty = candidates & self.windowed & (options.sizes == 1)
             reasons[empty], candidates = TIED, candidates & ~empty
-            choice = choose(self._summation.reads, options.sizes, candidates, CORED_SWEEPS)
+            choice = choose(self._summation.reads, options.sizes, candidates, WINDOWED_SWEEPS)
             reasons[candidates] = choice.reasons[candidates]
             with contextlib.suppress(Unsupported):
                 if choice.order.size:
-                    reals = SummedDensity(self._summation, sites, options, choice)
+                    reals = MarginalDensity(self._summation, sites, options, choice)
                     return self._division(reals, choice, reasons)
             reasons[choice.order] = TOO_MANY
-        return Division(self._plain, summed, neighbours, reasons)
+        return EliminationSet(self._plain, summed, neighbours, reasons)
 
     @cached_property
     def _plain(self) -> Density | None:
@@ -103,13 +117,18 @@ class Joint:
         return Density(graph, terms, self._compile_kwargs, structured=True)
 
     def _plan(self, integers: Density) -> None:
-        """Find what can be summed, if cores turn out as usual. Spell the model out only then."""
-        factors, self.cored = integers.factors, needing_cores(integers)
+        """Find what can be marginalised, assuming enumeration windows of the usual width.
+
+        The model is turned into a circuit only if something can be.
+        """
+        factors, self.windowed = integers.factors, needing_windows(integers)
         obstacles = np.full(len(factors.sites), "", object)
         obstacles[factors.alone] = "read by " + factors.blame[factors.alone]
         obstacles[factors.sites.kind == COUNTS] = "a row with a fixed total"
-        usual = np.zeros(self.cored.sum())
-        sizes = Options.of(factors.sites, self.cored, Cores(usual, usual + USUAL_CORE - 1)).sizes
+        usual = np.zeros(self.windowed.sum())
+        sizes = Options.of(
+            factors.sites, self.windowed, Windows(usual, usual + USUAL_WINDOW - 1)
+        ).sizes
         reads = sparse.csr_array(factors.readers.T, dtype=float)
         choice = choose(reads, sizes, obstacles == "")
         if choice.order.size:
@@ -126,13 +145,15 @@ class Joint:
         self.expected = self._division(
             None, choice, np.where(obstacles == "", choice.reasons, obstacles)
         )
-        self.cored &= self.expected.summed
-        self.cored_elements = factors.sites.start[self.cored]
+        self.windowed &= self.expected.summed
+        self.windowed_elements = factors.sites.start[self.windowed]
 
-    def _division(self, reals: Density | None, choice: Choice, reasons: np.ndarray) -> Division:
+    def _division(
+        self, reals: Density | None, choice: Choice, reasons: np.ndarray
+    ) -> EliminationSet:
         summed, neighbours = np.zeros(len(reasons), bool), np.zeros(len(reasons), int)
         summed[choice.order] = True
         for site, near in zip(choice.order.tolist(), choice.neighbours, strict=True):
             if near:
                 neighbours[[site, *near]] = np.maximum(neighbours[[site, *near]], len(near))
-        return Division(reals, summed, neighbours, reasons)
+        return EliminationSet(reals, summed, neighbours, reasons)

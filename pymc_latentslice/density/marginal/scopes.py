@@ -2,14 +2,17 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 
 class Scopes:
-    """Table `t` has a cell for each combination of the options of `sites[t]`, the first fastest.
+    """The scopes of some factor tables: the sites over which each table is defined.
+
+    Table `t` has a cell for each combination of the options of `sites[t]`, and the first site
+    varies fastest.
 
     Rows of `sites` are padded with -1, which stands for a site with one option.
     """
@@ -30,7 +33,7 @@ class Scopes:
         return cls(_padded(flat, np.fromiter(map(len, scopes), int)), sizes)
 
     def cells_of(self, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell of each of `tables`: its table's place in that list, and its own in it."""
+        """For each cell of `tables`, its table's position in that list, and its own index."""
         counts = self.cells[tables]
         places = np.repeat(np.arange(len(tables)), counts)
         return places, np.arange(counts.sum()) - (np.cumsum(counts) - counts)[places]
@@ -48,7 +51,7 @@ class Scopes:
     def project(
         self, tables: np.ndarray, cells: np.ndarray, onto: "Scopes", within: np.ndarray
     ) -> np.ndarray:
-        """Where, among all the cells of `onto`, the tables `within` agree with these cells."""
+        """For each given cell, the index in `onto` of the matching cell of table `within`."""
         places = onto.starts[within]
         for k in range(onto.sites.shape[1]):
             options = np.maximum(self.option(tables, cells, onto.sites[within, k]), 0)
@@ -60,3 +63,19 @@ def _padded(flat: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     rows = np.full((len(lengths), lengths.max(initial=1)), -1)
     rows[np.arange(rows.shape[1]) < lengths[:, None]] = flat
     return rows
+
+
+class Tables(NamedTuple):
+    """The layout of each marginalised site's conditional probabilities, in elimination order."""
+
+    starts: np.ndarray
+    # These are the later sites on which each site's conditional depends, padded with -1 to one
+    # length.
+    parents: np.ndarray
+    strides: np.ndarray
+    sizes: np.ndarray  # its options
+    # This many options are values, counted from `lows`. Any further option keeps the current value.
+    values: np.ndarray
+    lows: np.ndarray
+    elements: np.ndarray  # its place in the integers' x
+    one_hot: np.ndarray

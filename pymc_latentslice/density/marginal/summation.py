@@ -1,4 +1,4 @@
-"""A model's entries as a circuit, from which the sum over any choice of integers can be built."""
+"""A model's factors as a circuit, from which any choice of integers can be marginalised."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -31,9 +31,10 @@ from pymc_latentslice.density.rewrites.guards import screens
 class Summation:
     """`graph` moves the reals, and `integers` is the density of the step's integers.
 
-    `entries` are the nodes that read sites, as the rows of `reads` say, and `rest` the others.
-    What a circuit cannot express is computed first, by `prelude`, and read as if it followed `x`.
-    A site cannot be summed if it has an obstacle.
+    `entries` are the nodes of the factors that depend on sites, as the rows of `reads` say, and
+    `rest` are the other factors. Whatever a circuit cannot express is computed first by the
+    PyTensor program `prelude`, whose results are appended to `x`. `obstacles` gives, for each site
+    that cannot be marginalised, the reason why.
     """
 
     def __init__(
@@ -67,13 +68,13 @@ class Summation:
 
     @cached_property
     def completed(self) -> tuple[Tape, Tape]:
-        """The total and its gradient, with nothing summed."""
+        """The complete-data log density, in which nothing is marginalised, and its gradient."""
         circuit = self.circuit.copy()
         total = circuit.add_up(ops.TOTAL, np.append(self.entries, self.rest))
         return Tape(circuit, total), with_gradient(circuit, total, self.layout.sizes[X])
 
     def _lowering(self, circuit: Circuit) -> Lowering:
-        """The data are constants here, so that what they settle is worked out once."""
+        """Lower with the data as constants, so that expressions of them are evaluated only once."""
         unknowns = [leaf for leaf in self.layout.leaves if leaf not in self.graph.data]
         return self.layout.lowering(circuit, unknowns)
 
@@ -91,7 +92,8 @@ class Summation:
                 entries.append(self._nodes(piece.value))
                 reads.append(piece.reads)
         rest = [np.zeros(0, np.int32)]
-        for proviso in factors.provisos:  # each holds but for rounding
+        # Each of these provisos has been proved in exact arithmetic, so only rounding can break it.
+        for proviso in factors.provisos:
             if proviso.rank in whole:
                 continue
             alarms = self.circuit.apply(ops.SWITCH, self._nodes(proviso.value), 0.0, np.nan)
@@ -108,7 +110,7 @@ class Summation:
         return np.concatenate(entries), matrix, np.concatenate(rest)
 
     def _terms_that_cannot_be_split(self, factors: Factors) -> set[int]:
-        """A nested parameter check that may fail ties together all that its term reads."""
+        """The terms with a nested parameter check that may fail, which couples all their sites."""
         ideal = IdealCircuit()
         lower, whole = self._lowering(ideal), set()
         for proviso in factors.provisos:
@@ -152,7 +154,10 @@ class Summation:
         return variable in self._lower.nodes
 
     def _stages(self) -> list[Variable]:
-        """What must be finite before the prelude runs. Summed integers have no value by then."""
+        """The screens that must be finite before the prelude runs.
+
+        Marginalised integers have no value at that point, so the screens must not depend on them.
+        """
         stages = []
         for stage in screens(self.graph, self.terms):
             usable = []
@@ -171,7 +176,7 @@ class Summation:
         return stages
 
     def _obstruct(self, reader: Variable, why: str) -> None:
-        """Sum none of the variables that `reader` is computed from."""
+        """Rule out marginalising any variable that `reader` depends on, and record `why`."""
         starts, slots = self._factors.sites.start, self._integers.layout.slots
         for leaf in self.graph.facts.leaves(reader).intersection(self._integers.graph.moved):
             span = slots[leaf].span

@@ -1,1 +1,1 @@
-"""Making the terms of a density safe and cheap."""
+"""Rewrites that make the terms of a density safe and cheap to evaluate."""

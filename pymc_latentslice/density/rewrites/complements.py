@@ -16,8 +16,15 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_latentslice.density.graph.checks import is_check
+from pymc_latentslice.density.graph.facts import Facts
 from pymc_latentslice.density.graph.loops import rebuild_through_loops
 from pymc_latentslice.density.graph.model import ModelGraph, Term
+from pymc_latentslice.density.rewrites.classes import (
+    classes_in_logarithms,
+    has_cdf,
+    is_of_classes,
+    log_upper_tail,
+)
 from pymc_latentslice.density.rewrites.magnitudes import operands
 
 _COMPLEMENTS = {
@@ -42,12 +49,13 @@ def use_complements(graph: ModelGraph, terms: Sequence[Term]) -> list[Term]:
             # With a real exponent the base is positive, and a tiny exponent rounds the power to 1.
             new = pt.log1mexp(power[1] * pt.log(power[0]))
         else:
-            new = _improved(old) if probits.isdisjoint(_subtracted(old)) else None
+            new = _improved(old, graph.facts) if probits.isdisjoint(_subtracted(old)) else None
         if new is None or new.type.broadcastable != old.type.broadcastable:
             return None
         return [new.astype(old.dtype)]
 
-    logps = rebuild_through_loops(logps, rule)
+    pairs = zip(logps, rebuild_through_loops(logps, rule), strict=True)
+    logps = [classes_in_logarithms(new, graph.facts) if has_cdf(old) else new for old, new in pairs]
     return [replace(term, logp=logp) for term, logp in zip(terms, logps, strict=True)]
 
 
@@ -58,29 +66,29 @@ def _subtracted(value: Variable) -> list[Variable]:
     return [p for argument in operands(value, ps.Log1p) for p in operands(argument, ps.Neg)]
 
 
-def _improved(value: Variable) -> Variable | None:
+def _improved(value: Variable, facts: Facts) -> Variable | None:
     if found := _subtracted(value):
-        tail = _complement(*found)
+        tail = _complement(*found, facts)
         return pt.log(tail) if tail is not None and operands(value, ps.Log1p) else tail
     if found := operands(value, ps.Log1mexp):
         logs = operands(found[0], ps.Sub)
-        return _log_share_between(*logs) if logs else _log_complement(*found)
+        return _log_share_between(*logs, facts) if logs else _log_complement(*found, facts)
     if found := operands(value, ps.Sub):
-        return _between(*reversed(found))
+        return _between(*reversed(found), facts)
     return None
 
 
-def _between(lower: Variable, upper: Variable) -> Variable | None:
+def _between(lower: Variable, upper: Variable, facts: Facts) -> Variable | None:
     """The difference of two cdfs, taken in the nearer tail."""
-    above_lower, above_upper = _complement(lower), _complement(upper)
+    above_lower, above_upper = _complement(lower, facts), _complement(upper, facts)
     if above_lower is None or above_upper is None:
         return None
     return pt.switch(lower > 0.5, above_lower - above_upper, upper - lower)
 
 
-def _log_share_between(lower: Variable, upper: Variable) -> Variable | None:
+def _log_share_between(lower: Variable, upper: Variable, facts: Facts) -> Variable | None:
     """log(1 - exp(lower - upper)) for two log cdfs, taken in the nearer tail."""
-    above_lower, above_upper = _log_complement(lower), _log_complement(upper)
+    above_lower, above_upper = _log_complement(lower, facts), _log_complement(upper, facts)
     if above_lower is None or above_upper is None:
         return None
     in_upper_tail = (lower > np.log(0.5)) & (above_lower > -np.inf)
@@ -88,13 +96,14 @@ def _log_share_between(lower: Variable, upper: Variable) -> Variable | None:
     return pt.log1mexp(gap) + pt.switch(in_upper_tail, above_lower - upper, 0)
 
 
-def _log_complement(log_cdf: Variable) -> Variable | None:
+def _log_complement(log_cdf: Variable, facts: Facts) -> Variable | None:
     """log(1 - exp(log_cdf)), if there is a better way to compute it."""
     node = log_cdf.owner
     if node is None:
         return None
     if is_check(node) or isinstance(node.op, Alloc | DimShuffle):
-        if (inner := _log_complement(node.inputs[0])) is None:
+        complement = log_upper_tail if is_of_classes(node) else _log_complement
+        if (inner := complement(node.inputs[0], facts)) is None:
             return None
         if not is_check(node):
             return node.op(inner, *node.inputs[1:])
@@ -103,13 +112,13 @@ def _log_complement(log_cdf: Variable) -> Variable | None:
         return pt.switch(pt.eq(passed, 0), inner, 0)
     if found := operands(log_cdf, ps.Switch):
         condition, *branches = found
-        tails = [_log_complement(branch) for branch in branches]
+        tails = [_log_complement(branch, facts) for branch in branches]
         if all(tail is None for tail in tails):
             return None
         pairs = zip(branches, tails, strict=True)
         return pt.switch(condition, *(pt.log1mexp(b) if t is None else t for b, t in pairs))
     if found := operands(log_cdf, ps.Log):
-        tail = _complement(*found)
+        tail = _complement(*found, facts)
         return None if tail is None else _log(tail)
     if found := operands(log_cdf, ps.Log1mexp):
         return found[0]
@@ -123,7 +132,7 @@ def _log_complement(log_cdf: Variable) -> Variable | None:
     return None
 
 
-def _complement(cdf: Variable) -> Variable | None:
+def _complement(cdf: Variable, facts: Facts) -> Variable | None:
     """1 - cdf, if there is a better way to compute it."""
     for kind, other in _COMPLEMENTS.items():
         if found := operands(cdf, kind):
@@ -133,7 +142,7 @@ def _complement(cdf: Variable) -> Variable | None:
             return half * pt.erfc(-z[0])
         case _, [one, tail], _ if _equals(one, 1):
             return tail
-        case _, _, [log_cdf] if (log_tail := _log_complement(log_cdf)) is not None:
+        case _, _, [log_cdf] if (log_tail := _log_complement(log_cdf, facts)) is not None:
             return pt.exp(log_tail)
     if found := operands(cdf, ps.BetaInc):
         # Below the mean it is 1 - x that would lose digits, and the cdf is seldom near 1.

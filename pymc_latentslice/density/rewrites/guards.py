@@ -1,4 +1,4 @@
-"""Keeping impossible values away from whatever they could harm."""
+"""Keeping values of zero density away from ops that might crash or hang on them."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -19,7 +19,7 @@ from pymc_latentslice.density.graph.checks import is_check
 from pymc_latentslice.density.graph.facts import Facts, rebuild
 from pymc_latentslice.density.graph.loops import Loop
 from pymc_latentslice.density.graph.model import ModelGraph, Term, rewrite_terms
-from pymc_latentslice.density.graph.ops import is_foreign, nested
+from pymc_latentslice.density.graph.ops import is_black_box, nested
 from pymc_latentslice.density.graph.supports import Support
 from pymc_latentslice.density.rewrites.lengths import Lengths
 
@@ -29,7 +29,7 @@ _SAME_VALUES = (DimShuffle, Reshape, SpecifyShape, ScalarFromTensor, TensorFromS
 def guard(graph: ModelGraph, terms: list[Term], supports: Mapping[str, Support]) -> list[Term]:
     """Rewrite the terms so that no index or slice leaves its array.
 
-    Any such mishap makes the density NaN instead, unless some term is -inf.
+    An index that is out of range makes the density NaN instead, unless some term is -inf.
     """
     facts = graph.facts
     ranges = {graph.unknowns[name]: support.outermost() for name, support in supports.items()}
@@ -43,7 +43,7 @@ def guard(graph: ModelGraph, terms: list[Term], supports: Mapping[str, Support])
 
 
 class _Guard:
-    """Makes a graph, or one loop's body, safe. While the `conditions` hold, it is unchanged.
+    """Makes a graph or a loop's body safe. Its values are unchanged while `conditions` hold.
 
     `unknowns` are the leaves that may take any value.
     """
@@ -85,7 +85,7 @@ class _Guard:
         return node if inputs == node.inputs else node.clone_with_new_inputs(inputs)
 
     def _loop(self, node: Apply) -> list[Variable]:
-        """Each step of the loop reports whether its conditions held, in one more output."""
+        """Guard a loop's body. An extra output says whether each step's conditions held."""
         outputs = node.outputs
         if self._varies(outputs[0]):
             loop = Loop(node)
@@ -127,7 +127,7 @@ def unknown_indices(node: Apply, facts: Facts) -> list[tuple[int, Variable]]:
 def _range(
     variable: Variable, ranges: Mapping[Variable, Support], facts: Facts, depth: int = 12
 ) -> tuple[float, float]:
-    """Bounds on an index, for the few ways in which labels usually become one."""
+    """Bounds on an index, found for the few usual ways of computing one from labels."""
     if variable in ranges:
         return ranges[variable].least, ranges[variable].most
     if variable.dtype == "bool":
@@ -149,7 +149,7 @@ def _range(
 
 def is_opaque(node: Apply, graph: ModelGraph) -> bool:
     """Whether the node might raise, hang or read out of bounds when given an impossible value."""
-    if any(is_foreign(n.op) or isinstance(internals.core_op(n.op), Scan) for n in nested([node])):
+    if any(is_black_box(n.op) or isinstance(internals.core_op(n.op), Scan) for n in nested([node])):
         return True
     if isinstance(node.op, CheckAndRaise):
         return not is_check(node) and any(map(graph.moves, node.inputs[1:]))
@@ -169,7 +169,11 @@ def opaque_depths(graph: ModelGraph, outputs: Collection[Variable]) -> list[int]
 
 
 def screens(graph: ModelGraph, terms: list[Term]) -> list[list[Term]]:
-    """Groups of terms that must be finite, in this order, before the whole density is safe."""
+    """The *screens*: groups of terms that must be finite before the whole density is safe.
+
+    They are evaluated in this order, ahead of the loops and black-box Ops that they protect. A
+    value that the prior rules out is thus rejected before it reaches such an op.
+    """
     depths = opaque_depths(graph, [term.logp for term in terms])
     stages: dict[int, list[Term]] = {}
     for term, depth in zip(terms, depths, strict=True):

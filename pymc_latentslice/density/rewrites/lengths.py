@@ -1,7 +1,8 @@
 """Arrays whose length depends on an unknown, as `x[k : k + 50]` does where it runs off the end.
 
-A length that does not suit the op that reads it marks an impossible value. The array is then cut
-or padded, so that the op can run, and an alarm goes off.
+Such an array is called *ragged*. If its length does not suit the op that reads it, the unknown has
+an impossible value. The array is then cut or padded so that the op can run, and a failed condition
+makes the density NaN.
 """
 
 from collections.abc import Callable, Sequence
@@ -53,7 +54,7 @@ class Lengths:
         return self._fit(array, self._at_least_one(array, axes))
 
     def _fit(self, array: Variable, wanted: Sequence[Length]) -> Variable:
-        """`array` with the wanted lengths, which it must already have if the value is possible."""
+        """Cut or pad `array` to the wanted lengths. At a possible value it has them already."""
         own = self._of(array) if wanted else []
         axes = [i for i, n in enumerate(wanted) if n is not None and not _same(n, own[i])]
         if not axes:
@@ -123,7 +124,7 @@ class Lengths:
         return [array.shape[axis] if n is None else n for axis, n in enumerate(shape)]
 
     def _common(self, operands: Sequence[Variable]) -> list[Length]:
-        """The shape that operands broadcast to. Those of a fixed shape have the first say."""
+        """The shape that the operands broadcast to. Operands of fixed shape take precedence."""
         shapes = [self._of(v) for v in sorted(operands, key=self.is_ragged)]
         options = [[n for n in axis if not _same(n, 1)] for axis in zip(*shapes, strict=True)]
         return [min(found, key=lambda n: isinstance(n, Variable), default=1) for found in options]

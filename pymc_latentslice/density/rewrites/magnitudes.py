@@ -58,6 +58,12 @@ def carried(node: Apply) -> range:
     return range(count if isinstance(node.op, MakeVector) or is_maximum(node) or adds_logs else 0)
 
 
+def rearranged(node: Apply) -> range:
+    """The places of the inputs whose entries the node only moves or picks from."""
+    moves = isinstance(node.op, (*_REARRANGING, Join, MakeVector))
+    return carried(node) if moves or operands(node.outputs[0], ps.Switch) else range(0)
+
+
 class Magnitudes:
     """What is known of each value in one term."""
 

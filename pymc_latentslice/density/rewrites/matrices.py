@@ -1,4 +1,7 @@
-"""Making linear algebra give NaN where it would raise: wide windows reach absurd matrices."""
+"""Making linear algebra return NaN instead of raising an error.
+
+A wide slice interval can reach values at which a matrix is singular or has overflowed.
+"""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -7,9 +10,10 @@ from pytensor.graph import Apply, Variable
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.gaussian import solve_for_inverse
 from pymc_latentslice.density.graph.model import ModelGraph, Term, rewrite_terms
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 
-# By name, because their modules differ between versions. Cholesky and Solve give NaN already.
+# These are listed by name, because their modules differ between versions of PyTensor. Cholesky and
+# Solve already return NaN.
 _NEED_FINITE = ("Det", "SLogDet", "Eig", "Eigh", "SVD", "MatrixPinv")
 
 
@@ -19,7 +23,7 @@ def guard_matrices(graph: ModelGraph, terms: list[Term]) -> list[Term]:
 
     def rule(node: Apply) -> list[Variable] | None:
         kind = type(internals.core_op(node.op)).__name__
-        if kind not in (*_NEED_FINITE, "MatrixInverse") or is_foreign(node.op):
+        if kind not in (*_NEED_FINITE, "MatrixInverse") or is_black_box(node.op):
             return None
         matrix, *others = node.inputs
         if not graph.moves(matrix):

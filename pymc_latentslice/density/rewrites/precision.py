@@ -16,13 +16,13 @@ from pytensor.tensor.math import Sum
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.checks import is_check
 from pymc_latentslice.density.graph.model import ModelGraph, Term, rewrite_terms
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 
 
 def widen(graph: ModelGraph, terms: list[Term]) -> list[Term]:
-    """Where moved reals in float32 reach a log gamma, do the arithmetic about it in float64.
+    """Use float64 for the arithmetic around any log gamma of moved float32 variables.
 
-    Whatever does not follow from such a log gamma stays as it is, for all that read it.
+    Values that are not computed from such a log gamma stay as they are, wherever they are used.
     """
     reals = {v for v in graph.moved if v.dtype == "float32"}
     unrounded: dict[Variable, Variable] = {}
@@ -56,7 +56,7 @@ def widen(graph: ModelGraph, terms: list[Term]) -> list[Term]:
 
 
 def _applied(op: Op, inputs: list[Variable]) -> Variable:
-    """Sums and casts have types of their own, which would round again."""
+    """Apply `op` to widened inputs. Sums and casts are rebuilt, or they would round again."""
     if isinstance(op, Sum):
         return pt.sum(inputs[0], op.axis)
     if isinstance(internals.core_op(op), ps.Cast):
@@ -65,5 +65,5 @@ def _applied(op: Op, inputs: list[Variable]) -> Variable:
 
 
 def _is_arithmetic(node: Apply) -> bool:
-    simple = isinstance(node.op, Elemwise | DimShuffle | Sum) and not is_foreign(node.op)
+    simple = isinstance(node.op, Elemwise | DimShuffle | Sum) and not is_black_box(node.op)
     return (simple or is_check(node)) and [v.dtype[:5] for v in node.outputs] == ["float"]

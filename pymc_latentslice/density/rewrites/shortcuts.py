@@ -1,6 +1,6 @@
-"""Rewrites that spare a density much of its work, and change none of its values.
+"""Rewrites that make a density much cheaper to evaluate, without changing its values.
 
-They come after stabilisation, which needs to see a log beside its exp.
+They run after numerical stabilisation, which has to see a log directly applied to an exp.
 """
 
 import math
@@ -14,7 +14,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import Facts
 from pymc_latentslice.density.graph.model import Term, rewrite_terms
-from pymc_latentslice.density.graph.ops import is_foreign
+from pymc_latentslice.density.graph.ops import is_black_box
 from pymc_latentslice.density.rewrites.tabulated import tabulated_gammaln
 
 _COSTLY = (ps.Log, ps.Log1p, ps.Exp, ps.Sqrt, ps.Sigmoid, ps.Softplus, ps.GammaLn)
@@ -29,7 +29,7 @@ def take_shortcuts(terms: Sequence[Term], facts: Facts) -> list[Term]:
                 return [tabulated_gammaln(argument)]
             if (early := _before_selecting(node.op, argument, facts)) is not None:
                 return [early]
-        if isinstance(node.op, Elemwise | CAReduce) and not is_foreign(node.op):
+        if isinstance(node.op, Elemwise | CAReduce) and not is_black_box(node.op):
             return _on_the_table(node, facts)
         return None
 
@@ -37,7 +37,7 @@ def take_shortcuts(terms: Sequence[Term], facts: Facts) -> list[Term]:
 
 
 def _before_selecting(function: Op, argument: Variable, facts: Facts) -> Variable | None:
-    """log(p[z]) as log(p)[z], and likewise through a switch, if that takes fewer logs."""
+    """Rewrite log(p[z]) as log(p)[z], and likewise for a switch, if that takes fewer logs."""
     node = argument.owner
     if node is None:
         return None
@@ -60,7 +60,7 @@ def _before_selecting(function: Op, argument: Variable, facts: Facts) -> Variabl
 
 
 def _on_the_table(node: Apply, facts: Facts) -> list[Variable] | None:
-    """Arithmetic on the rows p[z], or a reduction within them, as that on the few rows of p."""
+    """Move arithmetic on the rows p[z], or a reduction within them, onto the few rows of p."""
     out, rows = node.outputs[0], [v for v in node.inputs if v.type.shape[:1] not in ((), (1,))]
     found = [_table_and_index(v, facts) for v in rows]
     if len(node.outputs) > 1 or not found or None in found:
@@ -80,7 +80,7 @@ def _on_the_table(node: Apply, facts: Facts) -> list[Variable] | None:
 
 
 def _table_and_index(rows: Variable, facts: Facts) -> tuple[Variable, Variable] | None:
-    """If `rows` is table[index], for a vector of integers and a much shorter table."""
+    """The table and index, if `rows` is a much shorter table indexed by a vector of integers."""
     node = rows.owner
     if node is None or not isinstance(node.op, internals.GATHERS):
         return None

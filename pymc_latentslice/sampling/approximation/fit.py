@@ -1,4 +1,4 @@
-"""Summing up warm-up draws: as a Student-t, or as a few slow directions."""
+"""Summarising warm-up draws by a multivariate Student-t, or by a few principal components."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +8,8 @@ import numpy as np
 from pymc_latentslice.sampling.kernels.ellipse import Student
 
 SHRINKAGES = np.array([1e-9, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0])
-# Tails heavier than the draws suggest cost little, and keep a chain from sticking in a skewed one.
+# Tails heavier than the draws suggest cost little, and keep a chain from getting stuck in the long
+# tail of a skewed posterior.
 DEGREES_OF_FREEDOM = 5.0
 SLOW_DIRECTIONS = 4
 
@@ -25,7 +26,9 @@ def student_on(location: np.ndarray, axes: np.ndarray) -> Student | None:
 
 
 def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None:
-    """Shrink the draws' covariance toward the guess, and by the amount, that predicts best.
+    """Fit a Student-t, shrinking the draws' covariance toward one of the `guesses`.
+
+    The guess and the amount of shrinkage are chosen by two-fold cross-validation.
 
     The new axes are uncorrelated under both the draws and that guess. So when the guess is the
     local curvature, they also suit a conditional that is much narrower than the marginal.
@@ -39,10 +42,11 @@ def fit_student(draws: np.ndarray, guesses: Sequence[Student]) -> Student | None
         return None
     best, column = divmod(int(np.nanargmax(scores)), len(SHRINKAGES))
     guess, u = guesses[best], whitened[best]
-    shrinkage = SHRINKAGES[column] / (2 - SHRINKAGES[column])  # all the draws need less than half
+    # The shrinkage was chosen for half of the draws, and the full sample needs less.
+    shrinkage = SHRINKAGES[column] / (2 - SHRINKAGES[column])
     (centre,), variances, vectors = _Moments.of(u).shrunk(np.array([shrinkage]))
     radii = ((u @ vectors - centre) ** 2 / variances).sum(1)
-    radii /= np.maximum(1 - (1 - shrinkage) * radii / len(u), 1e-3)  # as if each was left out
+    radii /= np.maximum(1 - (1 - shrinkage) * radii / len(u), 1e-3)  # leave-one-out correction
     axes = (vectors * np.sqrt(squared_scale(radii, len(centre)) * variances)).T @ guess.axes
     return student_on(guess.location + vectors @ centre @ guess.axes, axes)
 
@@ -87,7 +91,7 @@ def _held_out_scores(u: np.ndarray) -> np.ndarray:
 
 
 def squared_scale(squared_radii: np.ndarray, size: int, dof: float = DEGREES_OF_FREEDOM) -> float:
-    """The likeliest squared scale of a spherical t, which outliers hardly move."""
+    """The maximum likelihood squared scale of a spherical t, which is robust to outliers."""
     scale = np.median(squared_radii) / size
     for _ in range(4):
         weights = 1 / (dof + squared_radii / scale)
@@ -96,7 +100,7 @@ def squared_scale(squared_radii: np.ndarray, size: int, dof: float = DEGREES_OF_
 
 
 def slow_directions(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The leading principal components of the standardised draws, and rows that read them off."""
+    """The leading principal components of the standardised draws, and rows that project on them."""
     spread = draws.std(0)
     spread[spread == 0] = 1
     standard = (draws - draws.mean(0)) / spread

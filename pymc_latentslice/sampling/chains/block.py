@@ -1,45 +1,60 @@
-"""A chain on any density: all that moves and warm-up may know of it, and do with it."""
+"""A chain on one density, with the interface that moves and warm-up use."""
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_latentslice.density.factors.sites import Colours
 from pymc_latentslice.jit.binding import Bound, Stored, bind
 from pymc_latentslice.jit.routine import Routine
-from pymc_latentslice.sampling.kernels.colours import Bench, Colours
+from pymc_latentslice.sampling.chains.chain import Chain, Kind
+from pymc_latentslice.sampling.kernels.colours import Bench
 from pymc_latentslice.sampling.kernels.target import (
-    INFINITIES,
-    NANS,
-    WIDE_NANS,
     State,
     Target,
     log_densities,
 )
 
+# Above this cost per evaluation, the sampler's own overhead is negligible.
 COSTLY = 5e5  # nominal nanoseconds
+# The kinds of transformed probability vector. The log of the last probability, before normalising,
+# is this number times the sum of the other logs.
+SIMPLEX, LOGIT = -1, 0
 
 
-class Bindable(Protocol):
-    """A plan for a draw. It is replaced rather than changed, but for the contents of its arrays."""
+class CompleteData(NamedTuple):
+    """What the conjugate move needs: the complete-data density, given all the integers."""
 
-    def bind(self, chain: Any) -> Bound: ...
+    rows: dict[str, np.ndarray]  # for each variable that may be conjugate: start, length, kind
+    draw_integers: Bound
+    total: Routine
+    gradient: Routine
+    cost: float  # of one move, in nominal nanoseconds
+
+    @property
+    def size(self) -> int:
+        return sum(int(rows[:, 1].sum()) for rows in self.rows.values())
 
 
-class Chain:
-    """`target`, `state` and `bench` are what kernels take. The rest guides warm-up.
+class Block(Chain):
+    """A chain on one density. Kernels take its `target`, `state` and `bench` (their workspace).
 
-    `spans` says where each variable lies in `x`, `cost` is that of an evaluation in nominal
-    nanoseconds, `precision` is the density's relative rounding error, and `shifts` says whether
-    something else changes the density between draws. A chain may have a `gradient`, which gives
-    the slopes and then the log density, and a `completion` for the conjugate move. `angles` are the
-    places in `x` of elements that repeat, each of which is kept within half a turn of a centre.
+    The other attributes guide warm-up. `spans` says where each variable lies in `x`. `cost` is that
+    of one evaluation in nominal nanoseconds, which are counted from operations rather than timed.
+    `precision` is the density's relative rounding error. `is_within_gibbs` says whether other
+    updates change the density between draws.
+
+    A chain may have a `gradient`, which returns the partial derivatives followed by the log
+    density, and a `complete_data` for the conjugate move. `angles` indexes the periodic elements of
+    `x`. Each is kept in its principal interval, or *turn*, which is one period long and has a
+    movable centre.
     """
 
     gradient: Routine | None = None
     gradient_cost = 0.0
-    completion: Any = None
+    complete_data: Any = None  # a `CompleteData`, if it has one
     angles = np.zeros(0, int)
 
     def __init__(
@@ -50,17 +65,19 @@ class Chain:
         spans: dict[str, slice],
         cost: float,
         precision: float = float(np.finfo(float).eps),
-        shifts: bool = False,
+        is_within_gibbs: bool = False,
+        kind: Kind = Kind.CONTINUOUS,
     ) -> None:
         self.target, self.state = Stored(target), Stored(State.at(x))
         self.x, self.logp, self.rng, self.tally = x, self.state.logp, target.rng, target.tally
-        self.spans, self.cost, self.precision, self.shifts = spans, cost, precision, shifts
+        self.spans, self.cost, self.precision = spans, cost, precision
+        self.kind, self.is_within_gibbs = kind, is_within_gibbs
         self.set_colours(colours)
         self.log_densities(np.empty((0, x.size)))  # compiles it before any worker is forked
 
     def set_colours(self, colours: Colours) -> None:
         self.colours, self.bench = colours, Stored(Bench.of(colours, self.x.size))
-        self._plan: Bindable | None = None
+        self._plan = None
 
     @property
     def colour_count(self) -> int:
@@ -69,40 +86,26 @@ class Chain:
     @property
     def is_small(self) -> bool:
         """Whether d^2 numbers and evaluations are affordable, beside the cost of a sweep."""
-        if self.completion is not None and self.completion.size > max(48, 0.8 * self.x.size):
-            return False  # so many shares are far from elliptical
+        if self.complete_data is not None and self.complete_data.size > max(48, 0.8 * self.x.size):
+            return False  # so many probability vectors are far from elliptical
         return self.x.size <= 128 or self.x.size <= min(512, 4 * self.colour_count)
 
     @property
     def is_costly(self) -> bool:
-        """Whether evaluations are all that counts, as with a user's Op."""
+        """Whether evaluating the density dominates all other costs, as with a user's Op."""
         return self.cost >= COSTLY
 
-    def kernel(self, plan: Bindable) -> Bound:
-        """What makes one draw by `plan`. A subclass may put that inside a larger kernel."""
-        return plan.bind(self)
-
-    def draw(self, plan: Bindable) -> None:
-        if plan is not self._plan:
-            self._kernel, self._plan = self.kernel(plan), plan
-        self._kernel()
-
-    def extra_draws(self, plan: Bindable, count: int) -> np.ndarray:
-        """Draws made while all other steps stand still."""
-        draws = np.empty((count, self.x.size))
-        for row in draws:
-            self.draw(plan)
-            row[:] = self.x
-        return draws
-
     def log_densities(self, points: np.ndarray) -> np.ndarray:
-        """At each row of `points`. NaN and +inf come out as -inf."""
+        """The log density at each row of `points`, with NaN and +inf replaced by -inf."""
         values = np.empty(len(points))
         bind(log_densities, self.target, np.require(points, float, ["C", "W"]), values)()
         return values
 
     def far_log_densities(self, points: np.ndarray, errors: list[str]) -> np.ndarray:
-        """The same where a user's Op may fail: that gives -inf, and the first error is noted."""
+        """Like `log_densities`, for distant points at which a user's Op may raise an exception.
+
+        Such a point gets -inf, and the first exception is recorded in `errors`.
+        """
         points, values = np.require(points, float, ["C", "W"]), np.full(len(points), np.nan)
         done = 0
         while done < len(points):
@@ -122,16 +125,16 @@ class Chain:
         return np.full((count, self.x.size), np.nan)
 
     def uniform_elements(self) -> np.ndarray:
-        """The places in `x` of those with a uniform prior, which are logits."""
+        """The indices in `x` of the elements with a uniform prior, which are on the logit scale."""
         return np.zeros(0, int)
 
     def centres(self) -> np.ndarray:
         return np.zeros(0)
 
-    def turn_to(self, centres: np.ndarray) -> None:
-        """Give the angles new centres, and bring `x` within their turns."""
+    def recentre_angles(self, centres: np.ndarray) -> None:
+        """Recentre the angles' principal intervals, and wrap `x` into them."""
 
-    def within_turns(self, points: np.ndarray) -> np.ndarray:
+    def wrap_angles(self, points: np.ndarray) -> np.ndarray:
         return points
 
     def log_density(self) -> float:
@@ -141,8 +144,8 @@ class Chain:
 
     @contextlib.contextmanager
     def exploring(self) -> Iterator[None]:
-        """Count NaN and +inf as a wide move does: probes go where sound densities overflow."""
-        before, witness = self.tally[[NANS, INFINITIES]], self.target.witness.copy()
-        yield
-        self.tally[WIDE_NANS] += (self.tally[[NANS, INFINITIES]] - before).sum()
-        self.tally[[NANS, INFINITIES]], self.target.witness[:] = before, witness
+        """Do not warn of NaN and +inf during a search, since valid densities overflow far out."""
+        infinite_point = self.target.infinite_point.copy()
+        with super().exploring():
+            yield
+        self.target.infinite_point[:] = infinite_point

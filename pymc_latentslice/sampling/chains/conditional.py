@@ -1,22 +1,20 @@
 """A chain on a model's density, and the exchange of its flat arrays with PyMC's points."""
 
-from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph import Variable
 
 from pymc_latentslice.density.evaluation.density import Density
 from pymc_latentslice.density.factors.colouring import one_at_a_time
-from pymc_latentslice.density.graph.angles import may_be_cut_open, within_turn
-from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.density.graph.angles import may_be_periodic, within_turn
+from pymc_latentslice.sampling.chains.block import Block
+from pymc_latentslice.sampling.chains.chain import Kind, ModelChain, Point
 from pymc_latentslice.sampling.kernels.target import Target
-
-Point = Mapping[str, np.ndarray]
 
 
 class Snapshot(NamedTuple):
-    """What a `Conditional` has come to hold, apart from the data."""
+    """The state of a `Conditional`, without the data."""
 
     values: dict[str, np.ndarray]  # unrounded, even for float32 variables
     evaluated: bool
@@ -28,20 +26,26 @@ class Snapshot(NamedTuple):
 class _Unknown:
     """A variable's place in the flat arrays, and its value as PyMC last had it."""
 
-    def __init__(self, leaf: Variable, view: np.ndarray) -> None:
+    def __init__(self, leaf: Any, view: np.ndarray) -> None:
         self.leaf, self.name, self.view, self.dtype = leaf, leaf.name, view, np.dtype(leaf.dtype)
         # The same memory twice: bytes are compared at once, and with no temporary array.
         self.bytes = bytearray(view.size * self.dtype.itemsize)
         self.seen = np.ndarray(view.shape, self.dtype, self.bytes)
 
 
-class Conditional(Chain):
+class Conditional(Block, ModelChain):
     """A chain of the moved variables, given the data and the latest value of all others."""
 
+    density: Density
+
     def __init__(
-        self, density: Density, rng: np.random.Generator, tally: np.ndarray | None = None
+        self,
+        density: Density,
+        rng: np.random.Generator,
+        tally: np.ndarray | None = None,
+        x: np.ndarray | None = None,
     ) -> None:
-        graph, space = density.graph, density.open()
+        graph, space = density.graph, density.open(x)
         self.density, self.workspace, self.given = density, space, space.given
         self._unknowns = [_Unknown(leaf, view) for leaf, view in space.views.items()]
         self._moved = [unknown for unknown in self._unknowns if unknown.leaf in graph.moved]
@@ -60,32 +64,38 @@ class Conditional(Chain):
             Target.of(space.total, space.terms, screen, density.size, rng, tally),
             space.x,
             density.structure.colours,
-            spans={leaf.name: density.layout.slots[leaf].span for leaf in graph.moved},
+            spans=density.spans,
             cost=density.cost,
             precision=float(np.finfo(np.float32 if single else np.float64).eps),
-            shifts=graph.any_from_others(space.views),
+            is_within_gibbs=graph.any_from_others(space.views),
+            kind=Kind.DISCRETE
+            if density.supports.keys() & density.spans.keys()
+            else Kind.CONTINUOUS,
         )
+
+    def redraw_summed(self) -> None:
+        """Resample the marginalised integers, which sweeps skip. A joint chain overrides this."""
 
     def prior_draws(self, count: int) -> np.ndarray:
         rows = super().prior_draws(count)
         for name, draws in self.density.graph.prior.draw(self.rng, count).items():
             if (span := self.spans.get(name)) and draws.shape == rows[:, span].shape:
                 rows[:, span] = draws
-        return self.within_turns(rows)
+        return self.wrap_angles(rows)
 
     def centres(self) -> np.ndarray:
         return np.concatenate([super().centres(), *(c.view.ravel() for c in self._centres)])
 
-    def turn_to(self, centres: np.ndarray) -> None:
+    def recentre_angles(self, centres: np.ndarray) -> None:
         if not self._centres:
             return
         for centre in self._centres:
             own, centres = np.split(centres, [centre.view.size])
             centre.view[...] = centre.seen[...] = own.reshape(centre.view.shape)
-        self.x[:] = self.within_turns(self.x)
+        self.x[:] = self.wrap_angles(self.x)
         self.refresh([centre.leaf for centre in self._centres])
 
-    def within_turns(self, points: np.ndarray) -> np.ndarray:
+    def wrap_angles(self, points: np.ndarray) -> np.ndarray:
         if self._centres:
             points = points.copy()
             points[..., self.angles] = within_turn(points[..., self.angles], self.centres())
@@ -94,7 +104,7 @@ class Conditional(Chain):
     def uniform_elements(self) -> np.ndarray:
         graph, uniform = self.density.graph, np.zeros(self.x.size, bool)
         for name, span in self.spans.items():
-            uniform[span] = may_be_cut_open(graph.model, graph.random_variable(name))
+            uniform[span] = may_be_periodic(graph.model, graph.random_variable(name))
         return np.flatnonzero(uniform)
 
     def data_changed(self) -> bool:
@@ -120,8 +130,8 @@ class Conditional(Chain):
             self.refresh(changed)
         return bool(changed)
 
-    def refresh(self, changed: list[Variable]) -> None:
-        """Drop whatever depends on these unknowns, which have new values."""
+    def refresh(self, changed: list[Any]) -> None:
+        """Update or invalidate the cached values that depend on the `changed` variables."""
         self.logp[0], self._loaded = np.nan, True
         self.workspace.refresh(changed)
 
@@ -142,7 +152,7 @@ class Conditional(Chain):
         )
 
     def restore(self, snapshot: Snapshot) -> bool:
-        """Continue from `snapshot`, and return whether it is possible with the present data."""
+        """Continue from `snapshot`, and return whether the current data allow that state."""
         if not snapshot.coloured and self.colour_count < len(self.colours.sites):
             self.uncolour()
         for unknown in self._unknowns:
@@ -150,7 +160,9 @@ class Conditional(Chain):
         self.refresh([unknown.leaf for unknown in self._unknowns])
         self.bench.free[:], self.tally[:] = snapshot.free, snapshot.tally
         possible = self.log_density() > -np.inf
-        if not snapshot.evaluated:  # warm-up counts evaluations, so none may be saved
+        # Warm-up counts evaluations, so a restored chain must repeat this one as the original
+        # would.
+        if not snapshot.evaluated:
             self.logp[0] = np.nan
         return possible
 

@@ -1,101 +1,102 @@
-"""A chain of both reals and integers: one `Conditional` for each, and what passes between them."""
+"""A chain of continuous and discrete variables, with one `Conditional` block for each kind."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_latentslice.density.evaluation.backend import callback
 from pymc_latentslice.density.evaluation.density import Density
-from pymc_latentslice.density.marginal.density import SummedDensity
-from pymc_latentslice.density.marginal.joint import Division, Joint
-from pymc_latentslice.density.marginal.options import Cores
+from pymc_latentslice.density.factors.sites import Colours
+from pymc_latentslice.density.marginal.density import MarginalDensity
+from pymc_latentslice.density.marginal.joint import EliminationSet, Joint
+from pymc_latentslice.density.marginal.options import Windows
 from pymc_latentslice.jit.binding import Bound, bind
-from pymc_latentslice.sampling.chains.block import Bindable
-from pymc_latentslice.sampling.chains.conditional import Conditional, Point, Snapshot
-from pymc_latentslice.sampling.kernels.colours import Colours
-from pymc_latentslice.sampling.kernels.composition import hand_over, in_turn, sometimes
+from pymc_latentslice.sampling.chains.block import LOGIT, SIMPLEX, CompleteData
+from pymc_latentslice.sampling.chains.chain import Bindable, Kind, ModelChain, Point
+from pymc_latentslice.sampling.chains.conditional import Conditional, Snapshot
+from pymc_latentslice.sampling.kernels.composition import hand_over, in_turn
 from pymc_latentslice.sampling.kernels.redraw import redraw
 from pymc_latentslice.sampling.kernels.target import new_tally
-from pymc_latentslice.sampling.moves.continuous.conjugate import LOGIT, SIMPLEX, Completion
 
-GAMMA_WORK = 80.0  # nominal nanoseconds
+GAMMA_WORK = 80.0  # the cost of one gamma draw, in nominal nanoseconds
 _KINDS = {"simplex": SIMPLEX, "logodds": LOGIT, "interval": LOGIT}
 
 
 class JointSnapshot(NamedTuple):
     values: dict[str, np.ndarray]
-    cores: Cores | None
+    windows: Windows | None
     coloured: bool
-    halves: list[Snapshot]
+    blocks: list[Snapshot]
 
 
-class JointChain:
-    """A round moves the reals, draws the summed integers again, and sweeps over the others.
+class JointChain(ModelChain):
+    """`x` holds the integers and then the continuous variables, and each block has a view of it.
 
-    Between the first two, the summed integers are out of date, and nothing may read them. A count
-    with a core is swept as well as summed.
+    The summed (marginalised) integers are out of date after the continuous block has moved, and
+    nothing may read them until `redraw` has resampled them. A count that is summed over an
+    enumeration window is also updated by sweeps.
     """
+
+    kind = Kind.JOINT
+    density: Joint
 
     def __init__(self, density: Joint, rng: np.random.Generator) -> None:
         self.density, self.rng, self.tally = density, rng, new_tally()
+        self.x, self.spans = np.zeros(density.size), {}
         self.integers: Conditional | None = None
         self.reals: Conditional | None = None
+        self._first_real = 0 if density.integers is None else density.integers.size
         if density.integers is not None:
-            self.integers = Conditional(density.integers, rng, self.tally)
-        self.cores: Cores | None = None
+            self.integers = Conditional(
+                density.integers, rng, self.tally, self.x[: self._first_real]
+            )
+            self.integers.redraw_summed = self.redraw_summed  # type: ignore[method-assign]
+            self.spans |= self.integers.spans
+        self.windows: Windows | None = None
         self._coloured = True
         self._point: Point = {}
-        self._divide(density.uncored)
+        self._divide(density.unwindowed)
+        real_spans: dict[str, slice] = self.reals.spans if self.reals else {}
+        for name, span in real_spans.items():
+            self.spans[name] = slice(self._first_real + span.start, self._first_real + span.stop)
+        self.cost = self.blocks[0].cost if self.blocks else 1.0
+        self.is_within_gibbs = any(
+            density.graph.any_from_others(h.workspace.views) for h in self.blocks
+        )
 
-    @property
-    def spans(self) -> dict[str, slice]:
-        """Where each variable lies in `x`."""
-        spans: dict[str, slice] = {}
-        start = 0
-        for half in self.halves:
-            spans |= {k: slice(start + s.start, start + s.stop) for k, s in half.spans.items()}
-            start += half.x.size
-        return spans
+    def use_windows(self, windows: Windows | None) -> None:
+        """Sum the counts over these enumeration windows. With None, they are not summed."""
+        is_same = windows is self.windows or np.array_equal(windows or (), self.windows or ())
+        if not is_same:
+            self.windows = windows
+            self._divide(self.density.divide(windows) if windows else self.density.unwindowed)
 
-    @property
-    def x(self) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(half.x for half in self.halves)])
-
-    @property
-    def counts(self) -> np.ndarray:
-        """The values of the sites that need cores."""
-        assert self.integers is not None
-        return self.integers.x[self.density.cored_elements]
-
-    def use_cores(self, cores: Cores | None) -> None:
-        if cores is not None and (self.cores is None or not np.array_equal(cores, self.cores)):
-            self.cores = cores
-            self._divide(self.density.divide(cores))
-
-    def _divide(self, division: Division) -> None:
+    def _divide(self, division: EliminationSet) -> None:
         point = self.store(self._point) if self._point else None
-        self.division = division
-        self.unsummed = ~(division.summed | (self.density.cored & (self.cores is None)))
-        self.sweeps = bool((self.unsummed | self.density.cored).any())
+        self.elimination = division
+        self.unsummed = ~(division.summed | (self.density.windowed & (self.windows is None)))
+        self.sweeps = bool((self.unsummed | self.density.windowed).any())
         self.reals = None if division.reals is None else self._open_reals(division.reals)
-        self.halves = [half for half in (self.integers, self.reals) if half is not None]
+        self.blocks = [block for block in (self.integers, self.reals) if block is not None]
         if self.integers is not None:
-            self._sweep_only(self.integers, self.unsummed | self.density.cored)
-        self._plan: Bindable | None = None
+            self._sweep_only(self.integers, self.unsummed | self.density.windowed)
+        self._plan = None
         self.redraw: Bound | None = None
         self.to_integers: Bound | None = None
         self.to_reals: Bound | None = None
         if self.integers is not None and self.reals is not None:
             self._connect(self.integers, self.reals)
         if self.reals is not None:
-            self.reals.completion = self._completion(self.reals)
+            self.reals.complete_data = self._completion(self.reals)
             if point is not None:
                 self.reals.load(point)
 
     def _open_reals(self, density: Density) -> Conditional:
-        reals = Conditional(density, self.rng, self.tally)
+        reals = Conditional(density, self.rng, self.tally, self.x[self._first_real :])
         others = self.density.graph.any_from_others(reals.workspace.views)
-        reals.shifts = others or bool(self.unsummed.any())
+        reals.is_within_gibbs = others or bool(self.unsummed.any())
         if (gradient := density.gradient) is not None:
             reals.gradient, reals.gradient_cost = gradient.routine(reals.given), gradient.cost
         if not self._coloured:
@@ -113,47 +114,49 @@ class JointChain:
             integers.uncolour()
 
     def _connect(self, integers: Conditional, reals: Conditional) -> None:
-        if isinstance(density := reals.density, SummedDensity):
+        if isinstance(density := reals.density, MarginalDensity):
             chances, drawn = density.chances.routine(reals.given), 0 * density.tables.starts
             work = reals.x, chances, density.tables, drawn
             self.redraw = bind(redraw, integers.target, integers.state, *work)
-        for half in (integers, reals):
-            half.leave_to_kernels(self.density.names)
+        for block in (integers, reals):
+            block.leave_to_kernels(self.density.names)
         self.to_integers, self.to_reals = _hand_over(reals, integers), _hand_over(integers, reals)
 
-    def _completion(self, reals: Conditional) -> Completion | None:
-        rows = _rows_of_shares(reals)
+    def _completion(self, reals: Conditional) -> CompleteData | None:
+        rows = _probability_rows(reals)
         if not rows or (programs := reals.density.completed) is None:
             return None
         drawn = [self.redraw, self.to_reals] if self.redraw else []
         total, gradient = (program.routine(reals.given) for program in programs)
         cost = 3 * programs[1].cost + len(drawn) * reals.cost + GAMMA_WORK * reals.x.size
-        return Completion(rows, bind(in_turn, drawn, 1), total, gradient, cost)
+        return CompleteData(rows, bind(in_turn, drawn, 1), total, gradient, cost)
 
-    def round(self, moves: Bound | None, sweep: Bound | None, chance: float) -> list[Bound]:
-        """The kernels of one round. Without a sweep, neither half reads what the other changes."""
-        swept = [k for k in (self.to_integers, sweep, self.to_reals) if k is not None and sweep]
-        if chance < 1:
-            swept = [bind(sometimes, self.halves[0].target, swept, chance)]
-        return [kernel for kernel in (moves, self.redraw, *swept) if kernel is not None]
+    def draw_reals(self, plan: Bindable) -> None:
+        """A draw of the continuous block, in which no integer moves but those that are summed."""
+        assert self.reals is not None
+        self.reals.draw(plan)
+        self.redraw_summed()
 
-    def kernel(self, plan: Bindable) -> Bound:
-        return plan.bind(self)
-
-    def draw(self, plan: Bindable) -> None:
-        if plan is not self._plan:
-            self._kernel = self.kernel(plan)  # which may change the cores, and so forget the plan
-            self._plan = plan
-        self._kernel()
+    @contextlib.contextmanager
+    def integers_alone(self) -> Iterator[Conditional]:
+        """Give the discrete block the continuous values, and then pass its new values back."""
+        assert self.integers is not None
+        if self.to_integers is not None:
+            self.to_integers()
+        yield self.integers
+        if self.to_reals is not None:
+            self.to_reals()
 
     def redraw_summed(self) -> None:
-        """Between moves of the integers' chain alone."""
         if self.redraw is not None and self.to_reals is not None:
             self.to_reals()
             self.redraw()
 
-    def mend_by_summing(self) -> bool:
-        """Draw the summed integers afresh, if the sum is possible. Returns whether all now is."""
+    def repair_by_redrawing(self) -> bool:
+        """Try to reach a state of positive density by resampling the summed integers.
+
+        Returns whether that succeeded. It needs the marginal density to be positive.
+        """
         if self.integers is None or self.reals is None or self.redraw is None:
             return False
         self.reals.forget()
@@ -165,41 +168,44 @@ class JointChain:
 
     def uncolour(self) -> None:
         self._coloured, self._plan = False, None
-        for half in self.halves:
-            half.uncolour()
+        for block in self.blocks:
+            block.uncolour()
 
     def data_changed(self) -> bool:
-        return self.halves[0].data_changed()
+        return self.blocks[0].data_changed()
 
-    def load(self, point: Point) -> None:
+    def load(self, point: Point) -> bool:
         """Without a sweep the integers are drawn afresh, so their last values do not matter."""
         self._point = point  # read only during this draw
-        changed = [half.load(point) for half in (self.halves if self.sweeps else self.halves[-1:])]
+        changed = [
+            block.load(point) for block in (self.blocks if self.sweeps else self.blocks[-1:])
+        ]
         if self.sweeps and any(changed) and self.to_reals and self.to_integers:
             self.to_reals()
             self.to_integers()
+        return any(changed)
 
     def store(self, point: Point) -> dict[str, np.ndarray]:
-        for half in self.halves:
-            point = half.store(point)
+        for block in self.blocks:
+            point = block.store(point)
         return dict(point)
 
     def snapshot(self) -> JointSnapshot:
-        halves = [half.snapshot() for half in self.halves]
-        own = {n: s.values[n] for h, s in zip(self.halves, halves, strict=True) for n in h.spans}
-        values = {name: value for half in halves for name, value in half.values.items()} | own
-        halves = [s._replace(values={name: values[name] for name in s.values}) for s in halves]
-        return JointSnapshot(values, self.cores, self._coloured, halves)
+        blocks = [block.snapshot() for block in self.blocks]
+        own = {n: s.values[n] for h, s in zip(self.blocks, blocks, strict=True) for n in h.spans}
+        values = {name: value for block in blocks for name, value in block.values.items()} | own
+        blocks = [s._replace(values={name: values[name] for name in s.values}) for s in blocks]
+        return JointSnapshot(values, self.windows, self._coloured, blocks)
 
     def restore(self, snapshot: JointSnapshot) -> bool:
-        self.use_cores(snapshot.cores)
+        self.use_windows(snapshot.windows)
         if not snapshot.coloured:
             self.uncolour()
-        pairs = zip(self.halves, snapshot.halves, strict=True)
-        return all(half.restore(part) for half, part in pairs)
+        pairs = zip(self.blocks, snapshot.blocks, strict=True)
+        return all(block.restore(part) for block, part in pairs)
 
 
-def _rows_of_shares(reals: Conditional) -> dict[str, np.ndarray]:
+def _probability_rows(reals: Conditional) -> dict[str, np.ndarray]:
     """The variables whose transforms are those of a Dirichlet or a beta, as rows of `x`."""
     graph, rows = reals.density.graph, {}
     for name, span in reals.spans.items():

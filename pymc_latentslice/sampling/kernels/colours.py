@@ -1,13 +1,15 @@
-"""Moving all the sites of one colour at once.
+"""Updating all the sites of one colour at once (chromatic Gibbs sampling).
 
-A site is one element of x, or a row of counts with a fixed total. Sites of one colour share no
-term of the density, so one evaluation scores a candidate for each of them.
+A *site* is one element, or a row with a fixed total. Sites of one *colour* are conditionally
+independent, so one evaluation gives the conditional log density, or *score*, of a candidate for
+each.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_latentslice.density.factors.sites import COUNTS, ONE_HOT, REAL, Colours
 from pymc_latentslice.jit.compiling import jitable, lean
 from pymc_latentslice.jit.routine import evaluate
 from pymc_latentslice.sampling.kernels.slices import (
@@ -20,7 +22,7 @@ from pymc_latentslice.sampling.kernels.target import (
     EVALUATIONS,
     EVERYWHERE,
     FAILURES,
-    SPOILED,
+    INVALID_TERMS,
     State,
     Target,
     Window,
@@ -29,24 +31,6 @@ from pymc_latentslice.sampling.kernels.target import (
     vetted,
 )
 
-# What a site's value means: the element itself; the place of the 1 in a one-hot row; or one count
-# of a row, whose partner makes up the total.
-REAL, INTEGER, ONE_HOT, COUNTS = range(4)
-
-# Both records are small, since a sweep over a large colour streams them from memory.
-SITE = np.dtype(
-    [
-        ("least", "f8"),  # the ends of its support
-        ("most", "f8"),
-        ("start", "i4"),  # the site is x[start:start + length]
-        ("length", "i4"),
-        ("first_term", "i4"),  # it is read by Colours.terms[first_term:last_term]
-        ("last_term", "i4"),
-        ("kind", "i1"),
-        ("enumerated", "?"),  # whether a tuned sweep visits its whole support
-    ],
-    align=True,
-)
 # The work space of one site in one transition.
 TRIAL = np.dtype(
     [
@@ -55,7 +39,7 @@ TRIAL = np.dtype(
         ("origin", "f8"),  # the value before the transition
         ("value", "f8"),  # the value so far
         ("candidate", "f8"),
-        ("lower", "f8"),  # the window; for integers `upper` is one past the end
+        ("lower", "f8"),  # the bracket; for integers `upper` is one past the end
         ("upper", "f8"),
         ("level", "f8"),  # the slice's height, or the best score enumerated so far
         ("mass", "f8"),  # the probability enumerated so far, relative to that best
@@ -67,22 +51,14 @@ Trial = Any
 Colour = np.ndarray  # of sites
 
 
-class Colours(NamedTuple):
-    """The sites of a density. Chains share them, and never change them."""
-
-    sites: np.recarray
-    starts: np.ndarray  # colour c is sites[starts[c]:starts[c + 1]], all of one kind
-    terms: np.ndarray
-
-
 class Bench(NamedTuple):
-    """`Colours`, with one chain's room to move any one of them."""
+    """The arrays of `Colours`, with one chain's workspace for updating any one colour."""
 
     sites: np.recarray
     starts: np.ndarray
     terms: np.ndarray
     trials: np.ndarray  # one for each site of the colour
-    waiting: np.ndarray  # it begins with the sites that still have candidates to try
+    waiting: np.ndarray  # its first entries are the sites that still have candidates to try
     scores: np.ndarray  # of those, in that order
     free: np.ndarray  # for each element of x, whether a second value has ever proved possible
 
@@ -109,7 +85,7 @@ def add_up_terms(target: Target, x: np.ndarray, bench: Bench, colour: Colour, co
     values = evaluate(target.terms, x)
     terms, waiting, scores = bench.terms, bench.waiting, bench.scores
     target.tally[EVALUATIONS] += 1
-    target.tally[SPOILED] += values[-1] == 0
+    target.tally[INVALID_TERMS] += values[-1] == 0
     for j in range(count):
         site = colour[waiting[j]]
         total, impossible = 0.0, False
@@ -135,7 +111,7 @@ def score(
 
 @lean
 def begin(target: Target, state: State, bench: Bench, colour: Colour) -> None:
-    """Have all the sites wait, and score their current values."""
+    """Mark every site as waiting for an update, and score its current value."""
     waiting = bench.waiting
     for i in range(len(colour)):
         waiting[i] = i
@@ -147,7 +123,10 @@ def begin(target: Target, state: State, bench: Bench, colour: Colour) -> None:
 
 @lean
 def finish(state: State, bench: Bench, colour: Colour, count: int, last_taken: float) -> None:
-    """Write the waiting sites' values over their candidates. A lone site's score is the total."""
+    """Replace the waiting sites' rejected candidates by their values, and set `state.logp`.
+
+    The total log density is known only if the colour has a single site.
+    """
     for i in bench.waiting[:count]:
         put(state.x, colour[0].kind, colour[i], bench.trials[i], bench.trials[i].value)
     state.logp[0] = last_taken if len(colour) == 1 else np.nan
@@ -155,17 +134,19 @@ def finish(state: State, bench: Bench, colour: Colour, count: int, last_taken: f
 
 @lean
 def shrink_together(target: Target, state: State, bench: Bench, colour: Colour) -> None:
-    """A slice transition for each site, in its trial's window and at its own height."""
+    """Slice sample each site by shrinkage, with its own bracket and its own slice height."""
     rng, x, kind, count = target.rng, state.x, colour[0].kind, len(colour)
     trials, waiting, scores, free = bench.trials, bench.waiting, bench.scores, bench.free
     begin(target, state, bench, colour)
     taken, lattice = scores[0], kind != REAL
     for i in range(count):
         trials[i].level = slice_height(rng, scores[i])
-    window = screen_window(target, x) if count == 1 else EVERYWHERE  # no larger colour is screened
-    # The last few sites would cost as many evaluations as all the rest, so mostly they stay put.
-    # That is reversible: the way back has the same rejected candidates, so it stops when this does.
-    stragglers = count // 12 if rng.random() < 0.75 else 0
+    # Only colours of a single site use the screen.
+    window = screen_window(target, x) if count == 1 else EVERYWHERE
+    # The last few sites would cost as many evaluations as all the rest, so they are usually left
+    # unchanged. This keeps detailed balance: the reverse move has the same rejected candidates, so
+    # it stops at the same point.
+    may_remain = count // 12 if rng.random() < 0.75 else 0
 
     for _ in range(MAX_SHRINKS):
         tried, count = count, 0
@@ -194,7 +175,7 @@ def shrink_together(target: Target, state: State, bench: Bench, colour: Colour) 
                 trial.lower = trial.candidate + lattice
             else:
                 trial.upper = trial.candidate
-        if count <= stragglers:
+        if count <= may_remain:
             break
     else:
         target.tally[FAILURES] += 1

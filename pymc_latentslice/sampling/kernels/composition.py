@@ -1,4 +1,4 @@
-"""Alternating between two chains that each hold the other's variables fixed."""
+"""Composing kernels, and passing values between two blocks that each hold the other fixed."""
 
 import numpy as np
 
@@ -26,7 +26,11 @@ def sometimes(target: Target, kernels: np.ndarray, chance: float) -> None:
 def hand_over(
     x: np.ndarray, places: np.ndarray, other: State, refresh: Routine, has_hoisted: bool
 ) -> None:
-    """Copy `x` to its `places` in what the other chain is given. It does not read those at -1."""
+    """Copy `x` to its `places` among the other block's conditioning values.
+
+    A place of -1 marks an element that the other block does not use. With `has_hoisted`, the cached
+    expressions of those values are recomputed.
+    """
     given, changed = refresh.given, False
     for j in range(x.size):
         if places[j] >= 0 and given[places[j]] != x[j]:

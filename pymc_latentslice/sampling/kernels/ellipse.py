@@ -40,7 +40,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 
 @lean
 def student_log_density(squared_radius: Any, dof: float, size: int) -> Any:
-    """Up to a constant. Zero for `dof` 0, which marks a reference that the target omits."""
+    """Up to a constant. A `dof` of 0 gives 0, for a target that already omits the reference."""
     return -(dof + size) / 2 * np.log1p(squared_radius / dof) if dof else 0.0
 
 
@@ -82,7 +82,7 @@ def slice_angle(
 
 @lean
 def arc(rng: np.random.Generator, scale: float) -> Window:
-    """A window placed at random about angle 0. At its widest it is the whole ellipse."""
+    """A bracket placed at random around angle 0. At its widest it is the whole ellipse."""
     width = min(3 * ARM * scale, 2 * np.pi)
     lower = -width * rng.random()
     return lower, lower + width

@@ -1,4 +1,4 @@
-"""The draw of the self-tuned continuous sampler, which mixes moves that it need not know."""
+"""One draw of a tuned chain, as a mixture of moves that are given as bound kernels."""
 
 from typing import NamedTuple
 
@@ -15,12 +15,12 @@ from pymc_latentslice.sampling.kernels.target import (
     screen_value,
 )
 
-LEAST_LEEWAY = 40.0
-GOLDEN = (5**0.5 - 1) / 2
+# The shortest bracket on the log prior. A drop this large would almost never be accepted.
+MIN_PRIOR_BRACKET = 40.0
 
 
 class Jumps(NamedTuple):
-    """What each move did in the latest draw of warm-up, the first time that it was made."""
+    """The start, end and cost of each move's first use in the latest draw of warm-up."""
 
     ends: np.ndarray  # (move, before or after, element)
     evaluations: np.ndarray  # -1 if it was not made
@@ -32,44 +32,48 @@ class Jumps(NamedTuple):
 
 @kernel
 def mixed_draw(
-    target: Target,
-    state: State,
+    rng: np.random.Generator,
+    tally: np.ndarray,
+    x: np.ndarray,
     moves: np.ndarray,
     edges: np.ndarray,
-    transitions: int,
-    screen_scale: np.ndarray,
-    gain: float,
+    stride: int,
+    is_noted: bool,
     jumps: Jumps,
 ) -> None:
-    """Make `transitions` of the bound `moves`, in an order that never depends on the state.
+    """Make the bound `moves`, in an order that never depends on the state.
 
-    Each move has the part of the unit interval that ends at its edge. The last edge is at least 1.
+    `edges` are the running sums of their mean numbers. Systematic sampling gives each move its
+    mean number, rounded up or down, and taking the slots `stride` apart interleaves the moves.
     """
-    x, tally = state.x, target.tally
-    for move in range(len(moves)):
-        jumps.evaluations[move] = -1
-    position = target.rng.random()
-    for _ in range(transitions):
-        # Golden-ratio steps interleave the moves evenly, where independent picks would clump.
-        position += GOLDEN
-        position -= position >= 1
-        move = 0
-        while position >= edges[move]:
+    slots = int(np.ceil(edges[-1]))
+    start = slots * rng.random()
+    slot, offset = int(start), start % 1
+    for _ in range(slots):
+        slot, move = (slot + stride) % slots, 0
+        while move < len(moves) and offset >= edges[move] - slot:
             move += 1
-        if target.screened:
-            target.leeway[0] = LEAST_LEEWAY + 2 * ARM * screen_scale[0]
-        if gain == 0:
+        if move == len(moves):
+            continue
+        if not is_noted or jumps.evaluations[move] >= 0:
             run(moves[move])
             continue
-
-        first, evaluations = jumps.evaluations[move] < 0, tally[EVALUATIONS]
-        before = screen_value(target, x) if target.screened else 0.0
-        if first:
-            copy_into(jumps.ends[move, 0], x)
+        before = tally[EVALUATIONS]
+        copy_into(jumps.ends[move, 0], x)
         run(moves[move])
-        if first:
-            copy_into(jumps.ends[move, 1], x)
-            jumps.evaluations[move] = tally[EVALUATIONS] - evaluations
-        if target.screened:
-            screen_scale[0] = follow(screen_scale[0], screen_value(target, x) - before, gain)
+        copy_into(jumps.ends[move, 1], x)
+        jumps.evaluations[move] = tally[EVALUATIONS] - before
+
+
+@kernel
+def with_leeway(target: Target, state: State, move: int, scale: np.ndarray, gain: float) -> None:
+    """Make a move with a bracket on the log prior, so that a black box never sees extreme inputs.
+
+    `scale` is the typical change in the log prior.
+    """
+    target.leeway[0] = MIN_PRIOR_BRACKET + 2 * ARM * scale[0]
+    before = screen_value(target, state.x) if gain else 0.0
+    run(move)
+    if gain:
+        scale[0] = follow(scale[0], screen_value(target, state.x) - before, gain)
     target.leeway[0] = np.inf

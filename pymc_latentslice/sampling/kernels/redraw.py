@@ -1,26 +1,11 @@
-"""Drawing summed integers exactly, given everything else."""
-
-from typing import NamedTuple
+"""Exact draws of the marginalised integers given everything else, by backward sampling."""
 
 import numpy as np
 
+from pymc_latentslice.density.marginal.scopes import Tables
 from pymc_latentslice.jit.compiling import allocating_kernel
 from pymc_latentslice.jit.routine import Routine, evaluate
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS, FAILURES, NANS, State, Target
-
-
-class Tables(NamedTuple):
-    """For each summed site, in the order of summing, where its chances lie and what they mean."""
-
-    starts: np.ndarray
-    # For each site the same number of later ones on which its chances depend, padded with -1.
-    parents: np.ndarray
-    strides: np.ndarray
-    sizes: np.ndarray  # its options
-    values: np.ndarray  # how many of those are values, from `lows` on; a further one is to stay
-    lows: np.ndarray
-    elements: np.ndarray  # its place in the integers' x
-    one_hot: np.ndarray
 
 
 @allocating_kernel
@@ -32,7 +17,7 @@ def redraw(
     tables: Tables,
     drawn: np.ndarray,
 ) -> None:
-    """Draw the site that was summed last first, and then each given those already drawn."""
+    """Draw the sites in reverse order of elimination, each given those already drawn."""
     chances, count, rng = evaluate(routine, reals), len(drawn), target.rng
     width = len(tables.parents) // count
     target.tally[EVALUATIONS] += 1

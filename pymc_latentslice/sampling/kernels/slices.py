@@ -1,4 +1,8 @@
-"""What all slice transitions share: drawing the slice, and trying a candidate against it."""
+"""What all slice transitions share: drawing the slice, and testing a candidate against it.
+
+A `Window` is a bracket, the interval from which candidates are drawn (Neal 2003). An *arm* is the
+part of it on one side of the current value.
+"""
 
 from typing import NamedTuple
 
@@ -16,10 +20,10 @@ from pymc_latentslice.sampling.kernels.target import (
     screen_value,
 )
 
-# Shrinkage narrows a window by about 40% per candidate, so this spans over 50 powers of ten.
+# Shrinkage narrows a bracket by about 40% per candidate, so this spans over 50 powers of ten.
 MAX_SHRINKS = 256
-# The mean length of each arm of a window, in units of the typical jump. On a normal,
-# progress per evaluation is nearly flat from 6 to 20, and falls fast below.
+# The mean length of each arm, in units of the typical jump. On a normal target, efficiency per
+# evaluation is nearly constant from 6 to 20, and falls fast below that.
 ARM = 8.0
 LARGEST_SCALE = 1e30
 
@@ -33,16 +37,17 @@ class Slice(NamedTuple):
 
 @lean
 def slice_height(rng: np.random.Generator, logp: float) -> float:
-    """The logarithm of w ~ U(0, pi(x)), kept above -inf so that no slice holds the impossible."""
+    """The logarithm of w ~ U(0, pi(x)), kept finite so that no slice has points of zero density."""
     height = logp - rng.standard_exponential()
     return height if height > -1e308 else -1e308
 
 
 @lean
 def screen_window(target: Target, x: np.ndarray) -> Window:
-    """One more latent window, placed at random about the screen's value.
+    """Draw a bracket at random around the screen's value, as one more auxiliary variable.
 
-    Candidates outside it are rejected unseen by the likelihood, so no solver gets absurd inputs.
+    Candidates outside it are rejected before the likelihood is evaluated, so a user's solver never
+    gets extreme inputs.
     """
     length = target.leeway[0]
     if length == np.inf:
@@ -53,7 +58,7 @@ def screen_window(target: Target, x: np.ndarray) -> Window:
 
 @lean
 def draw_slice(target: Target, state: State, log_reference: float) -> Slice:
-    """A slice of the target, over any reference density that the move leaves invariant."""
+    """Draw a slice of the target divided by a reference density that the move leaves invariant."""
     height = slice_height(target.rng, current_log_density(target, state) - log_reference)
     return Slice(height, screen_window(target, state.x))
 
@@ -71,7 +76,7 @@ def accept(target: Target, state: State, cut: Slice, log_reference: float) -> bo
 
 @lean
 def collapsed(target: Target, state: State) -> bool:
-    """Whether a window has shrunk so far that `target.candidate` is the current point."""
+    """Whether a bracket has shrunk so far that `target.candidate` is the current point."""
     x, candidate = state.x, target.candidate
     for j in range(x.size):  # noqa: SIM110, since numba has no generator expressions
         if candidate[j] != x[j]:
@@ -86,7 +91,7 @@ def uniform(rng: np.random.Generator, lower: float, upper: float) -> float:
 
 @lean
 def arm(rng: np.random.Generator, scale: float) -> float:
-    """The distance from the current value to one end of a fresh window.
+    """The distance from the current value to one end of a new bracket.
 
     With s ~ Gamma(2, rate) and l uniform, as in the paper's joint density, the two arms are
     independent exponentials. Drawing both afresh is a Gibbs step, and leaves no s to carry.
@@ -96,6 +101,6 @@ def arm(rng: np.random.Generator, scale: float) -> float:
 
 @lean
 def follow(scale: float, jump: float, gain: float) -> float:
-    """Move a scale toward the size of the latest jump. The gain is 0 after warm-up."""
+    """Adapt a scale toward the size of the latest jump, at the rate `gain` (0 after warm-up)."""
     scale += gain * (abs(jump) - scale)
     return scale if scale < LARGEST_SCALE else LARGEST_SCALE

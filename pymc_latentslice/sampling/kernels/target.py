@@ -12,14 +12,15 @@ import numpy as np
 from pymc_latentslice.jit.compiling import jitable, kernel, lean
 from pymc_latentslice.jit.routine import Routine, evaluate
 
-# Entries of `Target.tally`.
-EVALUATIONS, FAILURES, NANS, WIDE_NANS, INFINITIES, SPOILED = range(6)
+# The counters in `Target.tally`. WIDE_NANS counts NaN and +inf in deliberately distant proposals,
+# which raise no warning. INVALID_TERMS counts evaluations whose split into terms was not valid.
+EVALUATIONS, FAILURES, NANS, WIDE_NANS, INFINITIES, INVALID_TERMS = range(6)
 Window = tuple[float, float]
 EVERYWHERE = (-np.inf, np.inf)
 
 
 def new_tally() -> np.ndarray:
-    return np.zeros(SPOILED + 1, np.int64)
+    return np.zeros(INVALID_TERMS + 1, np.int64)
 
 
 class State(NamedTuple):
@@ -40,10 +41,10 @@ class Target(NamedTuple):
     terms: Routine  # its additive terms, then a flag that is 0 if they cannot be trusted
     screen: Routine  # the cheap terms, which must be finite before `total` may be called
     screened: bool
-    leeway: np.ndarray  # one number: the length of a transition's window on the screen's value
+    leeway: np.ndarray  # one number: the length of the bracket on the screen's value
     rng: np.random.Generator
     tally: np.ndarray
-    witness: np.ndarray  # the last point at which the density was +inf, or NaN
+    infinite_point: np.ndarray  # the last point at which the density was +inf, or NaN
     candidate: np.ndarray  # work space
 
     @classmethod
@@ -77,12 +78,12 @@ def copy_into(destination: np.ndarray, source: np.ndarray) -> None:
 
 @lean
 def vetted(target: Target, x: np.ndarray, logp: float) -> float:
-    """Put NaN and +inf outside every slice, and count them."""
+    """Count NaN and +inf, and replace them by -inf so that the point is rejected."""
     if logp < np.inf:
         return logp
     if logp == np.inf:
         target.tally[INFINITIES] += 1
-        copy_into(target.witness, x)
+        copy_into(target.infinite_point, x)
     else:
         target.tally[NANS] += 1
     return -np.inf

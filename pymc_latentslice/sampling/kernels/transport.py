@@ -1,8 +1,9 @@
-"""An approximation of the posterior: a mixture of Student-t's, each bent by a triangular map.
+"""A mixture of Student-t's, each with a triangular transport map, that approximates a posterior.
 
-A map turns and scales x into y. It then takes from each y[i] a shift, and divides it by a scale,
-which are functions of the y before it. Last, it reshapes the rest into a normal score u[i]. So it
-can be inverted, and has a known Jacobian, whatever its coefficients are.
+A map first rotates and scales x into y. It then subtracts a shift from each y[i] and divides by a
+scale, both functions of the earlier coordinates. Last, a monotone piecewise linear function turns
+that standardised residual, the *rest*, into a normal score u[i]. So the map is invertible, with a
+known Jacobian, whatever its coefficients are. `straighten` takes x to u, and `bend` takes u to x.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ ONE, LINE, RESIDUAL, HELD, BOWL, PARABOLA, *HINGES = range(FACTORS)
 TERM = np.dtype(
     [("coordinate", "i8"), ("scales", "i8"), ("left", "i8"), ("right", "i8"), ("value", "f8")]
 )
-# Outside y's range from low to high, curves run straight and scales are level.
+# Where y is outside the range from low to high, shifts continue linearly and scales are constant.
 COORDINATE = np.dtype([("location", "f8"), ("low", "f8"), ("high", "f8"), ("knots", "f8", KNOTS)])
 COMPONENT = np.dtype(
     [
@@ -42,7 +43,7 @@ class Approximation(NamedTuple):
     terms: np.ndarray
 
 
-class Room(NamedTuple):
+class MapWorkspace(NamedTuple):
     """Work space."""
 
     u: np.ndarray
@@ -50,13 +51,14 @@ class Room(NamedTuple):
     shares: np.ndarray  # of each component in the approximation's density, at the latest point
 
     @classmethod
-    def for_(cls, q: Approximation) -> "Room":
+    def for_(cls, q: Approximation) -> "MapWorkspace":
         count, size = q.coordinates.shape
         return cls(np.empty(size), np.empty(size * FACTORS), np.empty(count))
 
 
 @lean
 def hinge(y: Any) -> Any:
+    """A smooth version of the absolute value, used as a basis function."""
     return np.sqrt(0.5 + y * y)
 
 
@@ -68,7 +70,7 @@ def factors_of(y: Any, held: Any, residual: Any) -> tuple[Any, ...]:
 
 
 @lean
-def _warp(q: Approximation, k: int, room: Room, direction: float) -> float:
+def _warp(q: Approximation, k: int, room: MapWorkspace, direction: float) -> float:
     """Turn y into u in `room.u`, or with a negative `direction` u into y. Returns log |dy/du|."""
     v, factors, n, log_volume = room.u, room.factors, q.components[k].start, 0.0
     factors[ONE] = 1.0
@@ -106,7 +108,7 @@ def _warp(q: Approximation, k: int, room: Room, direction: float) -> float:
 
 
 @lean
-def straighten(q: Approximation, k: int, x: np.ndarray, room: Room) -> float:
+def straighten(q: Approximation, k: int, x: np.ndarray, room: MapWorkspace) -> float:
     """Set `room.u` to the image of `x` under map k. Returns the log of that component's density."""
     u, offset, component = room.u, room.factors, q.components[k]
     for j in range(x.size):
@@ -119,7 +121,7 @@ def straighten(q: Approximation, k: int, x: np.ndarray, room: Room) -> float:
 
 
 @lean
-def bend(q: Approximation, k: int, x: np.ndarray, room: Room) -> None:
+def bend(q: Approximation, k: int, x: np.ndarray, room: MapWorkspace) -> None:
     """Set `x` to the point whose image under map k is `room.u`."""
     _warp(q, k, room, -1.0)
     for j in range(x.size):
@@ -127,7 +129,7 @@ def bend(q: Approximation, k: int, x: np.ndarray, room: Room) -> None:
 
 
 @lean
-def log_approximation(q: Approximation, x: np.ndarray, room: Room) -> float:
+def log_approximation(q: Approximation, x: np.ndarray, room: MapWorkspace) -> float:
     """The log density at `x`, or -inf where the maps overflow. Sets `room.shares`."""
     shares, greatest, total = room.shares, -np.inf, 0.0
     for k in range(shares.size):

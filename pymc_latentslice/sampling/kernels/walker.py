@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from pymc_latentslice.density.factors.sites import COUNTS, ONE_HOT
 from pymc_latentslice.jit.compiling import kernel, lean
 from pymc_latentslice.sampling.kernels.colours import (
-    COUNTS,
-    ONE_HOT,
     Bench,
     Colour,
     Site,
@@ -39,8 +38,9 @@ def enumerate_together(target: Target, state: State, bench: Bench, colour: Colou
                 trial.level, trial.mass, trial.candidate = logp, 1.0, trial.value
             elif logp > -np.inf:
                 free[trial.element] = True
-                # Taking each candidate with its share of the mass so far is an exact draw.
-                # Written without branches, which the processor could not predict.
+                # Accepting each candidate with its share of the mass so far gives an exact draw
+                # (weighted reservoir sampling). This avoids branches, which the processor cannot
+                # predict.
                 best, value, candidate = trial.level, trial.value, trial.candidate
                 ratio = np.exp(-abs(logp - best))
                 weight, discount = (1.0, ratio) if logp > best else (ratio, 1.0)
@@ -95,12 +95,18 @@ def walker_window(rng: np.random.Generator, trial: Trial, k: int) -> None:
 
 @lean
 def slice_window(rng: np.random.Generator, trial: Trial, scale: float) -> None:
-    """Geometric arms make a window equally likely from each of its values."""
+    """Draw a bracket with geometric arms, which is equally likely from each value inside it."""
     narrow(trial, np.floor(arm(rng, scale)), np.floor(arm(rng, scale)))
 
 
+@lean
+def stretch_of(rng: np.random.Generator, reach: float) -> float:
+    """Mostly 1, and now and then a factor of up to `reach`, by which to widen a bracket."""
+    return reach ** rng.random() if rng.random() < WIDE_SHARE else 1.0
+
+
 @kernel
-def integer_draw(
+def integer_sweep(
     target: Target,
     state: State,
     bench: Bench,
@@ -108,34 +114,32 @@ def integer_draw(
     scales: np.ndarray,
     reach: float,
     gain: float,
-    sweeps: int,
 ) -> None:
     """Sweep over all sites: with the published kernel if `k` is positive, otherwise tuned.
 
-    A tuned sweep slices a large support, at a cost logarithmic in the window's width. Now and
-    then it stretches its windows, by a factor of up to `reach`.
+    A tuned sweep slices a large support, at a cost logarithmic in the bracket's width. Now and
+    then it stretches its brackets, by a factor of up to `reach`.
     """
     rng, x, trials = target.rng, state.x, bench.trials
-    for _ in range(sweeps):
-        for c in range(len(bench.starts) - 1):
-            colour = bench.sites[bench.starts[c] : bench.starts[c + 1]]
-            sliced, turns = k == 0 and not colour[0].enumerated, 1
-            if colour[0].kind == COUNTS:
-                for site in colour:
-                    turns = site.length if site.length > turns else turns
-            for turn in range(turns):
-                stretch = reach ** rng.random() if sliced and rng.random() < WIDE_SHARE else 1.0
-                for i in range(len(colour)):
-                    trial = trials[i]
-                    select(rng, x, colour[i], trial, turn)
-                    if k:
-                        walker_window(rng, trial, k)
-                    elif sliced:
-                        slice_window(rng, trial, stretch * (scales[trial.element] + 0.25))
-                if not sliced:
-                    enumerate_together(target, state, bench, colour)
-                    continue
-                shrink_together(target, state, bench, colour)
-                for trial in trials[: len(colour) if gain else 0]:
-                    jump = trial.value - trial.origin
-                    scales[trial.element] = follow(scales[trial.element], jump, gain)
+    for c in range(len(bench.starts) - 1):
+        colour = bench.sites[bench.starts[c] : bench.starts[c + 1]]
+        sliced, turns = k == 0 and not colour[0].enumerated, 1
+        if colour[0].kind == COUNTS:
+            for site in colour:
+                turns = site.length if site.length > turns else turns
+        for turn in range(turns):
+            stretch = stretch_of(rng, reach) if sliced else 1.0
+            for i in range(len(colour)):
+                trial = trials[i]
+                select(rng, x, colour[i], trial, turn)
+                if k:
+                    walker_window(rng, trial, k)
+                elif sliced:
+                    slice_window(rng, trial, stretch * (scales[trial.element] + 0.25))
+            if not sliced:
+                enumerate_together(target, state, bench, colour)
+                continue
+            shrink_together(target, state, bench, colour)
+            for trial in trials[: len(colour) if gain else 0]:
+                jump = trial.value - trial.origin
+                scales[trial.element] = follow(scales[trial.element], jump, gain)

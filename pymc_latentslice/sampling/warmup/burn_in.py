@@ -1,4 +1,4 @@
-"""The first draw of warm-up: reach the posterior, size it up, and look around for other modes."""
+"""The first draw of warm-up: reach the typical set, estimate scales, and look for other modes."""
 
 from dataclasses import replace
 
@@ -6,60 +6,66 @@ import numpy as np
 
 from pymc_latentslice.sampling.approximation.curvature import conjugate_axes
 from pymc_latentslice.sampling.approximation.fit import student_on
-from pymc_latentslice.sampling.chains.block import Chain
-from pymc_latentslice.sampling.warmup.plan import Mixture
+from pymc_latentslice.sampling.chains.block import Block
+from pymc_latentslice.sampling.moves.continuous.axes import Axes
+from pymc_latentslice.sampling.moves.continuous.elements import Elements
+from pymc_latentslice.sampling.moves.continuous.wide import Wide
+from pymc_latentslice.sampling.warmup.plan import Plan
+from pymc_latentslice.sampling.work import Budget
 
 MAX_ROUNDS, SEARCH_GAIN = 300, 0.5
-REACH = 1000.0
-SURVEY_STOPS, SUSPECTS = 24, 48
+WIDE_DRAWS, MAX_SINGLE_ELEMENTS = 24, 48
 
 
-def search(chain: Chain, plan: Mixture) -> Mixture:
+def burn_in(chain: Block, plan: Plan) -> Plan:
     """Sweep, with axes from the local curvature, until the log density stops rising.
 
-    Sampling rather than optimising stops at typical points, short of a funnel's neck.
+    Sampling stops at typical points, whereas optimising would run into the neck of a funnel.
     """
-    plan = replace(plan, geometry=plan.geometry._replace(reach=REACH), gain=SEARCH_GAIN)
+    plan = replace(plan, gain=SEARCH_GAIN)
     patience = 3 if chain.is_small else 20  # without curvature, scales need time to grow
-    heights: list[float] = []
-    for turn in range(MAX_ROUNDS):
-        chain.draw(plan.only("elements"))
-        if turn % (1 + len(plan.fit.axes) // 4) == 0:
+    logps: list[float] = []
+    for sweep in range(MAX_ROUNDS):
+        chain.draw(plan.only(Elements))
+        if sweep % (1 + len(plan.fit.axes) // 4) == 0:
             plan = _follow_curvature(chain, plan)
-        chain.draw(plan.only("axes"))
-        heights.append(chain.log_densities(chain.x[None])[0])
+        chain.draw(plan.only(Axes))
+        logps.append(chain.log_densities(chain.x[None])[0])
         noise = 1 + np.sqrt(chain.x.size)
-        if turn >= 2 * patience and heights[-1] < heights[-1 - patience] + noise:
+        if sweep >= 2 * patience and logps[-1] < logps[-1 - patience] + noise:
             break
     plan = _follow_curvature(chain, plan)
     if plan.fit.dof:
         plan.geometry.element_scales[:] = 1 / np.linalg.norm(plan.fit.readout, axis=0)
 
-    survey = plan.only("wide", transitions=1 + int(plan.budget(chain).least / 2))
-    visited = np.vstack([chain.x.copy(), chain.extra_draws(survey, SURVEY_STOPS)])
-    moves = tuple(move.after_search(chain, plan.geometry, visited) for move in plan.moves)
+    survey = plan.only(Wide, transitions=1 + int(Budget.of(chain).least / 2))
+    visited = np.vstack([chain.x.copy(), chain.extra_draws(survey, WIDE_DRAWS)])
+    moves = tuple(move.after_start(chain, plan.geometry, visited) for move in plan.moves)
     return replace(plan, moves=moves)
 
 
-def _follow_curvature(chain: Chain, plan: Mixture) -> Mixture:
+def _follow_curvature(chain: Block, plan: Plan) -> Plan:
     axes, slopes = local_axes(chain, plan, chain.x)
     if chain.is_small:
         fit = student_on(chain.x + slopes @ axes, axes)
     else:
         fit = plan.fit._replace(axes=axes)
-    # Far from the mode, the slope is the distance to it.
+    # These axes have unit curvature, so far from the mode the slope estimates the distance to it.
     return plan.with_fit(fit, np.maximum(np.abs(slopes) / 4, 1))
 
 
 def local_axes(
-    chain: Chain, plan: Mixture, at: np.ndarray, slow: np.ndarray | None = None
+    chain: Block, plan: Plan, at: np.ndarray, slow: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Conjugate axes and slopes: of the whole space, or in a large one of a promising part."""
+    """Axes of unit curvature at `at`, and the slopes along them.
+
+    In a large model they span only the directions that are most likely to be correlated.
+    """
     scales = plan.geometry.element_scales
     if chain.is_small:
         directions = plan.fit.axes if plan.fit.dof else np.diag(scales)
     else:
-        spans = _usual_suspects(list(chain.spans.values()))
+        spans = _likely_correlated(list(chain.spans.values()))
         directions = np.zeros((len(spans), at.size))
         for row, span in zip(directions, spans, strict=True):
             row[span] = scales[span].mean() / np.sqrt(scales[span].size)
@@ -67,12 +73,15 @@ def local_axes(
     return conjugate_axes(chain.log_densities, at, directions, chain.precision)
 
 
-def _usual_suspects(variables: list[slice]) -> list[slice]:
-    """What trades off in a large model: the elements of small variables, and large ones' levels."""
+def _likely_correlated(variables: list[slice]) -> list[slice]:
+    """The parts of a large model that are most likely to be correlated with each other.
+
+    These are the single elements of small variables, and the overall mean of each large one.
+    """
     spans: list[slice] = []
     for span in sorted(variables, key=lambda span: span.stop - span.start):
-        if len(spans) + span.stop - span.start <= SUSPECTS:
+        if len(spans) + span.stop - span.start <= MAX_SINGLE_ELEMENTS:
             spans += [slice(i, i + 1) for i in range(span.start, span.stop)]
         else:
             spans.append(span)
-    return spans[-2 * SUSPECTS :]
+    return spans[-2 * MAX_SINGLE_ELEMENTS :]

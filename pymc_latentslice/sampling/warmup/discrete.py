@@ -1,36 +1,31 @@
-"""The warm-up of a step for integers alone."""
+"""The warm-up of integers."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-from pymc_latentslice.sampling.moves.discrete.trial import SHORT_WARMUP
-from pymc_latentslice.sampling.warmup.change_points import Relocations
-from pymc_latentslice.sampling.warmup.repeats import MILESTONES, Repeats
-from pymc_latentslice.sampling.warmup.sweeps import Sweeps
+import numpy as np
 
-LAST_SEARCH = 320  # the latest draw at which to look for ties, whose scales must then settle
+from pymc_latentslice.sampling.chains.conditional import Conditional
+from pymc_latentslice.sampling.moves.discrete.relocation import Relocation
+from pymc_latentslice.sampling.warmup.calendar import SHORT_WARMUP
+from pymc_latentslice.sampling.warmup.change_points import ChangePointSearch
+from pymc_latentslice.sampling.warmup.scheduler import Warmup
+from pymc_latentslice.sampling.work import Budget
 
 
 @dataclass(eq=False, kw_only=True)
-class IntegerWarmup(Repeats):
-    plan: Sweeps
-    discrete: bool = True
-    relocations: Relocations = field(default_factory=Relocations)
+class DiscreteWarmup(Warmup[Conditional]):
+    change_points: ChangePointSearch = field(default_factory=ChangePointSearch)
 
-    def advance(self, chain: Any) -> int:
-        held = self.relocations.holds(chain, self.plan.ties, self.count)
-        if held and self.count not in MILESTONES:
-            self.count += 1
-            return 0
-        return super().advance(chain)
+    def before_draw(self, chain: Conditional) -> bool:
+        super().before_draw(chain)
+        return not self.change_points.holds(chain, self.plan.move(Relocation).blocks, self.count)
 
-    def finish(self, chain: Any) -> None:
-        self.relocations.go_home(chain)
-        if 1 < self.count < SHORT_WARMUP:
-            self.plan = self.plan.with_ties(chain)
+    def finish(self, chain: Conditional) -> None:
+        self.change_points.return_to_best(chain)
+        if 1 < self.count <= SHORT_WARMUP:  # other steps may have moved far since the last search
+            self._search(chain)
         super().finish(chain)
 
-    def review(self, chain: Any) -> None:
-        if self.count <= LAST_SEARCH:
-            self.plan = self.plan.with_ties(chain)
-        super().review(chain)
+    def _counts(self, chain: Conditional, goal: float, budget: Budget) -> np.ndarray:
+        """Users judge a run by its parameters, which seldom wait for the slowest of many labels."""
+        return super()._counts(chain, goal * (0.35 if chain.is_within_gibbs else 0.7), budget)

@@ -1,276 +1,207 @@
-"""The plan and the warm-up of a joint chain: how much of each half makes a round, and how many."""
+"""The warm-up of continuous variables and integers together.
 
-import contextlib
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+Each block has its own warm-up, which tunes its moves for its conditional. This one learns the
+enumeration windows, balances the blocks' work, and schedules the scans and the joint moves.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from pymc_latentslice.density.marginal.options import Cores
-from pymc_latentslice.jit.binding import Bound, bind
-from pymc_latentslice.sampling.chains.conditional import Conditional
+from pymc_latentslice.density.factors.sites import site_of
+from pymc_latentslice.density.marginal.options import Windows
 from pymc_latentslice.sampling.chains.joint import JointChain
-from pymc_latentslice.sampling.kernels.composition import in_turn
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
-from pymc_latentslice.sampling.moves.continuous.conjugate import Conjugate
-from pymc_latentslice.sampling.moves.discrete.pool import Pool
-from pymc_latentslice.sampling.moves.discrete.trial import SHORT_WARMUP
+from pymc_latentslice.sampling.moves.discrete.blocks import BlockMove
+from pymc_latentslice.sampling.moves.joint.scan import GibbsScan
 from pymc_latentslice.sampling.moves.move import Move
-from pymc_latentslice.sampling.warmup.change_points import Relocations
-from pymc_latentslice.sampling.warmup.continuous import Warmup
-from pymc_latentslice.sampling.warmup.plan import Mixture
-from pymc_latentslice.sampling.warmup.scheduler import Plan, Tuner
-from pymc_latentslice.sampling.warmup.sweeps import Sweeps
-from pymc_latentslice.sampling.warmup.windows import CoreLearner, Ranges
-from pymc_latentslice.sampling.work import SITE_WORK, useful_progress
+from pymc_latentslice.sampling.warmup.calendar import CALENDAR, LEAST_DRAWS
+from pymc_latentslice.sampling.warmup.continuous import ContinuousWarmup
+from pymc_latentslice.sampling.warmup.discrete import DiscreteWarmup
+from pymc_latentslice.sampling.warmup.record import WarmupRecord
+from pymc_latentslice.sampling.warmup.scheduler import Neighbour, Warmup
+from pymc_latentslice.sampling.warmup.windows import next_windows
+from pymc_latentslice.sampling.work import MOST_JOINT_WORK, Budget, evaluation_work
 
-# The draws of warm-up at which cores, rounds and the gain of the sweeps are reviewed.
-REVIEWS = (4, 10, 20, 40, 80, 160, 320, 640)
-# Cores are reviewed in between too, since they may have far to grow.
-CORE_REVIEWS = (7, 14, 28, 56, 112, 224, 448, 850)
-TIE_REVIEWS = (20, 80, 320)
-FIRST_SWEEPS = 12
-# The autocorrelation time wanted of kept draws, and of those of warm-up.
-KEPT_TIME, WARMUP_TIME = 2.0, 8.0
-# Nominal nanoseconds for a draw: next to nothing beside PyMC's own work, and the most.
-FREE_WORK, MOST_WORK = 4e4, 1.5e7
-# What sweeps may cost beside the moves of the reals, where more of them would be spare.
-SWEEP_SHARE = 0.3
-MAX_SWEEPS, MAX_WATCHED = 8, 256
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Rounds(Plan):
-    """A transition is a round. In warm-up, the first one's `moves` have been made already."""
-
-    moves: Mixture | None
-    sweep: Sweeps | None
-    sweep_chance: float = 1.0
-    cores: Cores | None = None
-    begun: bool = False
-
-    def bind(self, chain: Any) -> Bound:
-        chain.use_cores(self.cores)
-        moves = None if self.moves is None else self.moves.bind(chain.reals)
-        sweep = None if self.sweep is None else self.sweep.bind(chain.integers)
-        rounds = bind(
-            in_turn, chain.round(moves, sweep, self.sweep_chance), self.transitions - self.begun
-        )
-        if not self.begun:
-            return rounds
-        return bind(in_turn, [*chain.round(None, sweep, self.sweep_chance), rounds], 1)
-
-    def before_draw(self, chain: Any) -> None:
-        if self.sweep is not None and self.sweep.roots:
-            with _integers_alone(chain) as integers:
-                self.sweep.before_draw(integers)
+# The least progress of either block in one scan. More is wasted where the blocks are tightly bound.
+LEAST_PROGRESS = 0.3
+# Where all integers are summed, sweeps only take counts across the edges of their windows. They may
+# cost this share of the continuous moves' work, and are made in at least this share of the scans.
+SWEEP_SHARE, LEAST_SWEEP_CHANCE = 0.3, 0.2
 
 
 @dataclass(eq=False, kw_only=True)
-class JointWarmup(Tuner):
-    """The reals have their usual warm-up. The rest is judged by the progress of the joint chain."""
+class JointWarmup(Warmup[JointChain]):
+    # Scans are costly, so a kept draw aims at an autocorrelation time of about 2, and warm-up at 8.
+    goal, warmup_goal = 1.4, 0.25
+    most_correction = 50.0  # in a Gibbs sampler, the jumps say little about the slow drift
 
-    plan: Rounds
-    reals: Warmup | None
-    fixed: bool  # whether the user chose the rounds per draw
-    learner: CoreLearner | None = None
-    sweep_work: float = 0.0
-    watched: list[np.ndarray] = field(default_factory=list)  # since the latest review
-    progress: float = np.nan  # of the slowest feature in one round
-    relocations: Relocations = field(default_factory=Relocations)
+    continuous: ContinuousWarmup | None = None
+    discrete: DiscreteWarmup | None = None
+    windows: Windows | None = None  # as learned: those in use may leave some counts out
 
     @classmethod
-    def untuned(cls, chain: JointChain, moves: Iterable[type[Move]], rounds: int | None) -> Self:
-        reals = sweep = None
+    def untuned(
+        cls, chain: JointChain, moves: Iterable[type[Move]], transitions: int | None
+    ) -> Self:
+        warmup = super().untuned(chain, moves, transitions)
         if chain.reals is not None and chain.reals.x.size:
-            reals = Warmup.untuned(chain.reals, moves, None)
-            reals.may_rest = not chain.density.cored.any()  # cores are learned from every draw
+            warmup.continuous = ContinuousWarmup.untuned(chain.reals, moves, None)
+            warmup.continuous.may_rest = not chain.density.windowed.any()  # windows need all draws
         if chain.integers is not None and chain.sweeps:
-            sweep = Sweeps.untuned(chain.integers, chain.density.supports, 0, 1)
-        plan = Rounds(moves=reals.plan if reals else None, sweep=sweep, transitions=rounds or 1)
-        return cls(plan=plan, reals=reals, fixed=rounds is not None)
+            warmup.discrete = DiscreteWarmup.untuned(chain.integers, moves, None)
+        warmup._follow_blocks(chain)
+        return warmup
 
-    def advance(self, chain: JointChain) -> int:  # type: ignore[override]
-        chain.use_cores(self.plan.cores)
-        if not self.plan.begun:
-            self._begin(chain)
-        held = self._holds_change_points(chain)
-        if self.reals is not None and chain.reals is not None:
-            tuned = self.reals.plan
-            self.reals.advance(chain.reals)
-            if self.reals.plan is not tuned:
-                self.plan = replace(self.plan, moves=self._moves(chain))
-        made = self.plan.transitions
-        if held:
-            for kernel in filter(None, (chain.redraw, chain.to_integers)):
-                kernel()
-        else:
+    def advance(self, chain: JointChain) -> int:
+        chain.use_windows(self.plan.move(GibbsScan).windows)
+        before, made = chain.tally[EVALUATIONS], 0
+        moves_integers, moves_reals = self._prepare_integers(chain), self._prepare_reals(chain)
+        self._follow_blocks(chain)
+        self.before_draw(chain)
+        if moves_integers and (moves_reals or self.continuous is None):
             chain.draw(self.plan)
-        self.count += 1
-        if self.learner is not None:
-            self.learner.ranges.observe(chain.counts)
-        if chain.unsummed.any() and self.count <= 4 * REVIEWS[-1]:
-            self.watched.append(_features(chain))
-        if self.count in REVIEWS:
-            self._review(chain)
-        elif self.count in CORE_REVIEWS and self.learner is not None:
-            self._review_cores(chain)
+            made = self.plan.transitions
+        elif moves_reals and self.continuous is not None:  # a search holds the integers still
+            chain.draw_reals(self.continuous.plan)
+        if self.discrete is not None and chain.integers is not None:
+            self.discrete.after_draw(chain.integers, made > 0)
+        if self.continuous is not None and chain.reals is not None:
+            self.continuous.after_draw(chain.reals, moves_reals)
+        self.after_draw(chain, made > 0)
+        self.spent += chain.tally[EVALUATIONS] - before
+        for warmup in (self.discrete, self.continuous):
+            if warmup is not None:
+                warmup.spent = self.spent
         return made
 
-    def finish(self, chain: JointChain) -> None:  # type: ignore[override]
+    def finish(self, chain: JointChain) -> None:
         if self.count == 0:
             return
-        chain.use_cores(self.plan.cores)
-        if self.relocations.home.size:
-            with _integers_alone(chain) as integers:
-                self.relocations.go_home(integers)
-        if self.plan.sweep is not None and self.count < SHORT_WARMUP:
-            self._find_ties(chain)
-        if self.reals is not None and chain.reals is not None:
-            self.reals.finish(chain.reals)
-        sweep = self.plan.sweep and replace(self.plan.sweep, gain=0.0)
-        self.plan = replace(self.plan, moves=self._moves(chain), sweep=sweep, begun=False)
-        self._choose_rounds(chain, KEPT_TIME, MOST_WORK)
+        if self.count < LEAST_DRAWS:  # too few to learn how to carry counts across the edges
+            self.plan = self.plan.with_move(replace(self.plan.move(GibbsScan), windows=None))
+        chain.use_windows(self.plan.move(GibbsScan).windows)
+        if self.discrete is not None:
+            with chain.integers_alone() as integers:
+                self.discrete.finish(integers)
+        if self.continuous is not None and chain.reals is not None:
+            self.continuous.finish(chain.reals)
+            chain.redraw_summed()
+        self._follow_blocks(chain)
+        super().finish(chain)
 
-    def _begin(self, chain: JointChain) -> None:
-        sweep = self.plan.sweep and self.plan.sweep.at_gain(0.5)
-        self.plan = replace(self.plan, sweep=sweep, begun=True)
-        if self.count:
-            return
-        if sweep is not None:
-            self._measure_sweeps(chain, FIRST_SWEEPS // 2)
-            self._find_ties(chain)
-        if chain.density.cored.any():
-            self.learner = CoreLearner(Ranges.at(chain.counts))
-            for _ in range(FIRST_SWEEPS):
-                self._measure_sweeps(chain, 1)
-                self.learner.ranges.observe(chain.counts)
-            self._review_cores(chain)
-        if self.reals is not None and chain.reals is not None:
-            tuned = self.reals.plan
-            moves = [m.started(chain.reals) if isinstance(m, Conjugate) else m for m in tuned.moves]
-            self.reals.plan = replace(tuned, moves=tuple(moves))
+    def _prepare_integers(self, chain: JointChain) -> bool:
+        """The first windows come from sweeps at the starting values of the parameters."""
+        if self.discrete is None:
+            return True
+        with chain.integers_alone() as integers:
+            is_free = self.discrete.before_draw(integers)
+            if self.count == 0:
+                first = integers.extra_draws(self.discrete.plan, 2 * LEAST_DRAWS)[
+                    LEAST_DRAWS // 2 :
+                ]
+        if self.count == 0:
+            self._learn_windows(chain, first)
+        return is_free
 
-    def _find_ties(self, chain: JointChain) -> None:
-        assert self.plan.sweep is not None
-        with _integers_alone(chain) as integers:
-            sweep = self.plan.sweep.with_ties(integers, chain.redraw_summed)
-        self.plan = replace(self.plan, sweep=sweep)
-
-    def _holds_change_points(self, chain: JointChain) -> bool:
-        if self.plan.sweep is None or self.plan.sweep.ties is None:
+    def _prepare_reals(self, chain: JointChain) -> bool:
+        if self.continuous is None or chain.reals is None:
             return False
-        with _integers_alone(chain) as integers:
-            return self.relocations.holds(integers, self.plan.sweep.ties, self.count)
+        is_wanted = self.continuous.before_draw(chain.reals)
+        if self.count in CALENDAR:  # a review moves the block
+            chain.redraw_summed()
+        return is_wanted
 
-    def _measure_sweeps(self, chain: JointChain, count: int) -> None:
-        assert self.plan.sweep is not None
-        before = chain.tally[EVALUATIONS]
-        with _integers_alone(chain) as integers:
-            integers.draw(replace(self.plan.sweep, transitions=count))
-        each = integers.cost + SITE_WORK * len(integers.colours.sites) / integers.colour_count
-        self.sweep_work = float(chain.tally[EVALUATIONS] - before) / count * each
-
-    def _review(self, chain: JointChain) -> None:
-        if self.plan.sweep is None:
+    def _follow_blocks(self, chain: JointChain) -> None:
+        """Bring the scan up to date with the plans of the blocks."""
+        scan, blocks = self.plan.move(GibbsScan), (self.continuous, self.discrete)
+        continuous, discrete = (warmup.plan if warmup else None for warmup in blocks)
+        if continuous is scan.continuous and discrete is scan.discrete:
             return
-        gain = min(0.5, max(10 / self.count, 0.03))
-        self.plan = replace(self.plan, sweep=self.plan.sweep.at_gain(gain))
-        if self.count in TIE_REVIEWS:
-            self._find_ties(chain)
-        if self.learner is not None:
-            self._review_cores(chain)
-        self._measure_sweeps(chain, 4)
-        self._choose_rounds(chain, WARMUP_TIME, MOST_WORK / 4)
+        reals, integers, chance = *self._block_work(chain), 1.0
+        if self.discrete is not None and not self._alternates(chain):
+            chance = float(np.clip(SWEEP_SHARE * reals / integers, LEAST_SWEEP_CHANCE, 1))
+        redraw = chain.reals.cost if chain.reals is not None and chain.redraw else 0.0
+        work = max(reals + redraw + chance * integers, chain.cost)
+        self.plan = self.plan.with_move(GibbsScan(continuous, discrete, chance, scan.windows, work))
 
-    def _review_cores(self, chain: JointChain) -> None:
-        assert self.learner is not None and self.plan.sweep is not None
-        held, conditional = replace(self.plan, moves=None, transitions=1, begun=False), []
-        for _ in range(FIRST_SWEEPS // 2):
-            chain.draw(held)
-            conditional.append(chain.counts)
-        ties = self.plan.sweep.ties or Pool.empty()
-        self.plan = replace(
-            self.plan, cores=self.learner.review(chain, ties, np.array(conditional))
+    def _alternates(self, chain: JointChain) -> bool:
+        """Whether the discrete block has more to do than take counts across edges."""
+        return bool(chain.unsummed.any() or (self.discrete and self.discrete.plan.usable.sum() > 1))
+
+    def _block_work(self, chain: JointChain) -> tuple[float, float]:
+        """Of the continuous block's plan, and of the discrete block's."""
+        reals = integers = 0.0
+        if self.continuous is not None and chain.reals is not None:
+            reals = self.continuous.plan.counts @ self.continuous.costs(chain.reals)
+            reals *= chain.reals.cost
+        if self.discrete is not None and chain.integers is not None:
+            integers = self.discrete.plan.counts @ self.discrete.costs(chain.integers)
+            integers *= evaluation_work(chain.integers)
+        return reals, integers
+
+    def _is_settled(self) -> bool:
+        return self.windows is None and super()._is_settled()
+
+    def _remember(self, chain: JointChain) -> bool:
+        """If the sum leaves nothing to alternate with, there is nothing to learn here."""
+        return self.discrete is not None and super()._remember(chain)
+
+    def _fit(self, chain: JointChain, draws: np.ndarray) -> None:
+        """At the end of warm-up the windows stay, since the blocks are tuned to them."""
+        if self.discrete is not None and self.discrete.plan.gain:
+            self._learn_windows(chain, draws)
+            self._balance(chain)
+
+    def _stale_share(self) -> float:
+        """Enumeration windows need all that has been seen of the tails."""
+        return super()._stale_share() if self.windows is None else 1 / 4
+
+    def _learn_windows(self, chain: JointChain, draws: np.ndarray) -> None:
+        joint = chain.density
+        if self.discrete is None or not joint.windowed.any():
+            return
+        self.windows = next_windows(
+            draws[:, joint.windowed_elements], self.windows, joint.count_ranges
         )
-        if self.count not in CORE_REVIEWS:
-            self.learner.ranges = Ranges.at(chain.counts, self.learner.ranges)
+        blocks = [move.blocks for move in self.discrete.plan.moves if isinstance(move, BlockMove)]
+        constrained = np.isin(joint.windowed_elements, np.concatenate([b.elements for b in blocks]))
+        windows, was_summed = joint.affordable(self.windows, constrained), chain.elimination.summed
+        chain.use_windows(windows)
+        if self.continuous is not None and (chain.elimination.summed != was_summed).any():
+            self.continuous.start_measuring_afresh()
+        self.plan = self.plan.with_move(replace(self.plan.move(GibbsScan), windows=windows))
 
-    def _move_rates(self, chain: JointChain) -> tuple[float, float]:
-        """The work of one transition of the reals, and its progress in their conditional."""
-        if self.reals is None or chain.reals is None:
-            return 0.0, np.nan
-        merit, shares = self.reals.merit, self.reals.plan.shares
-        if merit is None:
-            return 4 * chain.reals.colour_count * chain.reals.cost, np.nan
-        work = shares @ self.reals.evaluations(chain.reals) * chain.reals.cost
-        return float(work), float((shares @ merit.progress).min())
-
-    def _moves(self, chain: JointChain) -> Mixture | None:
-        work, progress = self._move_rates(chain)
-        if self.reals is None or not chain.unsummed.any() or not progress > 0:
-            return self.reals.plan if self.reals else None
-        goal = np.clip(useful_progress(self.sweep_work, work / progress), 0.3, 2.0)
-        transitions = min(max(round(goal / progress), 1), 2 * self.reals.plan.transitions)
-        return replace(self.reals.plan, transitions=transitions)
-
-    def _choose_rounds(self, chain: JointChain, time: float, most_work: float) -> None:
-        plan = self.plan
-        if plan.sweep is None:
+    def _balance(self, chain: JointChain) -> None:
+        """Tell each block what the other costs, for its next review."""
+        if self.discrete is None:
             return
-        each = self._move_rates(chain)[0]
-        moves_work = 0.0 if plan.moves is None else each * plan.moves.transitions
-        if not chain.unsummed.any():  # a sweep only carries counts across the edges of their cores
-            chance = SWEEP_SHARE * moves_work / max(self.sweep_work, 1)
-            self.plan = replace(plan, sweep_chance=float(np.clip(chance, 0.2, 1)))
-            return
-        if len(self.watched) >= 20:
-            found = _progress(np.array(self.watched)) / plan.transitions
-            # One lucky window is weak evidence against a slow one.
-            self.progress = np.fmin(found, np.sqrt(found * self.progress))
-        self.watched = []
-        sweeps = int(np.clip(SWEEP_SHARE * moves_work / max(self.sweep_work, 1), 1, MAX_SWEEPS))
-        work = max(moves_work + sweeps * self.sweep_work, 1e3)
-        needed = np.nan_to_num(np.log((time + 1) / (time - 1)) / self.progress, nan=1.0)
-        rounds = min(max(needed, min(FREE_WORK / work, 4 * needed)), most_work / work)
-        self.plan = replace(
-            plan,
-            sweep=replace(plan.sweep, transitions=sweeps),
-            sweep_chance=1.0,
-            transitions=plan.transitions if self.fixed else max(round(rounds), 1),
-        )
+        reals, integers = self._block_work(chain)
+        self.discrete.neighbour = Neighbour(reals, LEAST_PROGRESS, is_repeated=True)
+        self.discrete.fixed_transitions = None if self._alternates(chain) else 1
+        if self.continuous is not None:
+            beside = Neighbour(integers, LEAST_PROGRESS, is_repeated=True)
+            self.continuous.neighbour = beside if chain.unsummed.any() else None
 
+    def _budget(self, chain: JointChain) -> Budget:
+        scan = self.plan.move(GibbsScan).counted_work / chain.cost
+        if self._alternates(chain):
+            return Budget(scan, max(MOST_JOINT_WORK / chain.cost, scan))
+        # The continuous block sets the pace. One scan is enough, and the rest get least shares.
+        least = np.array([move.least_share for move in self.plan.moves])
+        total = scan / (1 - least @ (self.plan.usable & ~self.plan.pace))
+        return Budget(total, total)
 
-@contextlib.contextmanager
-def _integers_alone(chain: JointChain) -> Iterator[Conditional]:
-    """Bring the integers' chain up to date, and afterwards tell the reals where it went."""
-    assert chain.integers is not None
-    if chain.to_integers is not None:
-        chain.to_integers()
-    yield chain.integers
-    if chain.to_reals is not None:
-        chain.to_reals()
-
-
-def _features(chain: JointChain) -> np.ndarray:
-    """Some elements of each half, and the sum of each variable of integers."""
-    assert chain.integers is not None
-    sums = [chain.integers.x[span].sum() for span in chain.integers.spans.values()]
-    return np.concatenate([sums, *(h.x[:: 1 + h.x.size // MAX_WATCHED] for h in chain.halves)])
-
-
-def _progress(series: np.ndarray) -> float:
-    """Minus the log of the autocorrelation per draw that would mix as the slowest feature does."""
-    changes = np.count_nonzero(np.diff(series, axis=0), axis=0)
-    if not changes.any():
-        return np.nan
-    # A value that hardly ever changes says little about its speed.
-    telling = changes >= min(len(series) / 8, 12, changes.max())
-    centred = series[:, telling] - series[:, telling].mean(0)
-    power = np.abs(np.fft.rfft(centred, 2 * len(series), axis=0)) ** 2
-    covariances = np.fft.irfft(power, axis=0)[: len(series) // 2]
-    correlations = covariances[1:] / covariances[0]
-    times = 1 + 2 * (correlations * np.minimum.accumulate(correlations > 0.05)).sum(0)
-    slowest = max(times.max(), 1.2)
-    return float(np.log((slowest + 1) / (slowest - 1)))
+    def record(self, chain: JointChain) -> WarmupRecord:
+        pairs = (self.continuous, chain.reals), (self.discrete, chain.integers)
+        blocks = [warmup.block_record(block) for warmup, block in pairs if warmup and block]
+        summed = []
+        if chain.integers is not None:
+            site = site_of(chain.integers.density.factors.sites)
+            for key, span in chain.integers.spans.items():
+                own = chain.elimination.summed[np.unique(site[span])]
+                summed.append((chain.name_of(key), int(own.sum()), own.size))
+        whole = [self.block_record(chain)] if self.discrete is not None else []
+        return WarmupRecord(self.count, (*blocks, *whole), tuple(summed))

@@ -1,1 +1,1 @@
-"""Explaining trouble, and mending a start."""
+"""Diagnosing sampling problems, and repairing a starting point of zero density."""

@@ -1,4 +1,4 @@
-"""A density read as constraints: how badly each entry is violated, and which sites it reads."""
+"""A density viewed as constraints: how badly each factor is violated, and by which sites."""
 
 import itertools
 import math
@@ -21,10 +21,10 @@ from pymc_latentslice.density.factors.colouring import colour_sites, make_sites
 from pymc_latentslice.density.factors.factors import Piece, find_factors
 from pymc_latentslice.density.graph.checks import resolve_checks
 from pymc_latentslice.density.graph.model import ModelGraph, Term
-from pymc_latentslice.density.graph.ops import foreign_names
+from pymc_latentslice.density.graph.ops import black_box_names
 from pymc_latentslice.density.graph.supports import supports_in
 from pymc_latentslice.density.rewrites.guards import opaque_depths
-from pymc_latentslice.sampling.chains.conditional import Point
+from pymc_latentslice.sampling.chains.chain import Point
 from pymc_latentslice.sampling.penalties import PENALTY
 from pymc_latentslice.steps.diagnosis.violation import (
     HOPELESS,
@@ -33,24 +33,26 @@ from pymc_latentslice.steps.diagnosis.violation import (
     penalties_as_walls,
 )
 
-# The violation of an entry that could not safely be evaluated, which is worse than any that could.
+# This is the violation assigned to a factor that could not safely be evaluated. It is worse than
+# that of any factor that could.
 UNSEEN = 1e10 * UNMENDABLE
 _LOG_OF_LARGEST_FLOAT = np.log(np.finfo(float).max)
 
 
 class Reading(NamedTuple):
-    """What was found at one point. Of the entries, only the first `seen` were evaluated."""
+    """The constraints evaluated at one point. Only the first `seen` entries were evaluated."""
 
     violations: np.ndarray
     logps: np.ndarray
     seen: int
     totals: dict[str, float]  # the log density of each term that was evaluated
-    screen: float  # that of all the terms that need no loop and no user's Op
+    # This is the log density of all the terms that need no loop and no user's Op.
+    screen: float
     possible: bool  # whether the density is finite, and no entry is a penalty
 
     @property
     def distance(self) -> tuple[int, float]:
-        """It orders readings, with the nearest to a possible point first."""
+        """A sort key that puts first the reading that is closest to being feasible."""
         return -self.seen, float(self.violations[: self.seen].sum())
 
 
@@ -62,7 +64,9 @@ class _Entries(NamedTuple):
 
 
 class Constraints:
-    """The entries of `terms`, in stages: a loop or a user's Op runs only if those before it hold.
+    """The factors of `terms`, evaluated in stages.
+
+    A stage with a loop or a user's Op runs only if the earlier stages are satisfied.
 
     `readers` is the (site, entry) matrix, but any entry may read a site that is `alone`. No entry
     reads two sites of one of the `colours`.
@@ -124,7 +128,7 @@ class Constraints:
         return _Entries(depth, vectors[0].ravel(), vectors[1].ravel(), reads)
 
     def _compile(self, outputs: list[Variable], compile_kwargs: Mapping[str, Any]) -> None:
-        # The margin enters like another step's variable.
+        # The margin is passed in as if it were another step's variable.
         graph = self.graph.moving(self.graph.moved)
         graph.unknowns = graph.unknowns | {self.margin.name: self.margin}
         leaves = frozenset([self.margin]).union(*map(graph.facts.leaves, outputs))
@@ -133,11 +137,12 @@ class Constraints:
         options = compile_kwargs if has_loop else INTERPRETED
         self.layout = Layout(graph, self.supports, leaves, options)
         self.programs = self.layout.compile_all(outputs)
-        # What a user's Op costs is unknown, and nothing but many trials can search a black box.
+        # A user's Op is left out of the cost. Its cost is unknown, and a black box can be searched
+        # only by making many trials.
         self.cost = sum(
             program.cost if isinstance(program, Tape) else self.layout.cost(output)
             for program, output in zip(self.programs, outputs, strict=True)
-            if not foreign_names(graph.moving_nodes([output]))
+            if not black_box_names(graph.moving_nodes([output]))
         )
 
 
@@ -156,7 +161,10 @@ class Reader:
         self.error = ""  # the first that a loop or a user's Op raised
 
     def read(self, x: np.ndarray, margin: float = 0.0, least_screen: float = -np.inf) -> Reading:
-        """The later stages are skipped also if the first has a log density below `least_screen`."""
+        """Evaluate the constraints at `x`.
+
+        The later stages are also skipped if the first has a log density below `least_screen`.
+        """
         constraints = self._constraints
         if margin != self._margin:
             self._margin[...] = margin
@@ -176,7 +184,8 @@ class Reader:
             violations[span], logps[span] = gaps, entries
             penalised = entries <= -PENALTY
             if (finite := penalised & (entries > -np.inf)).any():
-                # A smaller penalty counts as nearer, and any as nearer than -inf, which scores 1.
+                # A smaller penalty counts as closer to feasible, and any finite penalty as closer
+                # than -inf, which scores 1.
                 sizes = np.log1p(-entries[finite] / PENALTY)
                 violations[span][finite] += sizes / _LOG_OF_LARGEST_FLOAT
             total = sum(totals.values())
@@ -194,6 +203,7 @@ class Reader:
             return programs[stage](x, self._space.given)
         except SystemError:  # it may hide Ctrl-C
             raise
-        except Exception as error:  # a search goes where the user never meant the model to run
+        # The search visits values at which the user never meant the model to run.
+        except Exception as error:
             self.error = self.error or f"{type(error).__name__}: {error}".splitlines()[0]
             return None

@@ -1,12 +1,12 @@
 """The table behind `step.describe()`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_latentslice.density.evaluation.density import Density
-from pymc_latentslice.sampling.kernels.colours import COUNTS
+from pymc_latentslice.density.factors.sites import COUNTS
 
 TUNED = "tuned mixture"
 
@@ -27,7 +27,7 @@ class Description(str):
 
 
 def sites_of(density: Density, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which sites belong to a variable, their colours, and whether each is alone in its colour."""
+    """A variable's sites, their colours, and whether each is the only site of its colour."""
     sites, starts, _ = density.structure.colours
     span = density.layout.slots[density.graph.unknowns[name]].span
     mine = (sites.start >= span.start) & (sites.start < span.stop)
@@ -40,7 +40,7 @@ def fallback(density: Density, name: str) -> str:
     """The ops that force some of a variable's sites to move one at a time."""
     mine, _, alone = sites_of(density, name)
     reasons = {reason.strip(", ") for reason in density.structure.blame[mine][alone]} - {""}
-    return "; ".join(sorted(reasons)) if len(alone) > 1 or density.foreign_ops else ""
+    return "; ".join(sorted(reasons)) if len(alone) > 1 or density.black_box_ops else ""
 
 
 def sweep_name(sites: np.recarray, k: int = 0) -> str:
@@ -52,7 +52,7 @@ def sweep_name(sites: np.recarray, k: int = 0) -> str:
 
 
 def rows_of(density: Density, kernel: Callable[[np.recarray], str]) -> dict[str, Row]:
-    """By the name of each value variable."""
+    """The table's rows, keyed by the name of each value variable."""
     graph = density.graph
     compiled = "yes" if density.total.compiled else "no"
     if density.python_ops and density.total.compiled:
@@ -76,7 +76,9 @@ def rows_of(density: Density, kernel: Callable[[np.recarray], str]) -> dict[str,
 
 
 def table(title: str, rows: Iterable[Row]) -> Description:
-    cells = [Row._fields, *rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-    return Description("\n".join([title, *lines]))
+    return Description("\n".join([title, *aligned([Row._fields, *rows])]))
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

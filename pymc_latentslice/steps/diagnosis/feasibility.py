@@ -1,10 +1,11 @@
-"""The search for a possible point, among integers and reals alike.
+"""The search for a feasible point (one of positive density), over integers and reals alike.
 
-It is a local search on the weighted sum of the violations. The weight of a violated entry keeps
-rising until a move pays that mends it at another's expense (the breakout method).
-So a count first rises to what was observed, even though that breaks its own bound, and then the
-bound rises in turn. Where nothing shows the way, as with a black box, its proposals amount to
-blind draws from the prior and from around the start.
+It is a local search that minimises a weighted sum of constraint violations. The weight of a
+violated factor keeps rising until it pays to satisfy that factor at another's expense. This is the
+breakout method (Morris 1993). For example, a count first rises to the value that was observed, even
+though that breaks its own upper bound, and then the bound rises in turn. Where the violations give
+no direction, as with a black box, the proposals amount to blind draws from the prior and from
+around the start.
 """
 
 from collections.abc import Collection, Iterator
@@ -13,17 +14,21 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from pymc_latentslice.sampling.chains.conditional import Point
+from pymc_latentslice.sampling.chains.chain import Point
 from pymc_latentslice.steps.diagnosis.constraints import Constraints, Reader, Reading
 from pymc_latentslice.steps.diagnosis.proposals import Proposals
 from pymc_latentslice.steps.diagnosis.violation import HOPELESS
 
-# The trials without progress after which the search gives up. There are fewer if they would take
-# more than WORK nominal nanoseconds, or if the variables have few values between them.
+# The search's *patience* is the number of trials without progress after which it gives up. It is
+# below MOST_PATIENCE if the trials would take more than WORK nominal nanoseconds, or if the
+# variables have few possible configurations.
 MOST_PATIENCE, LEAST_PATIENCE, WORK, TRIALS_PER_STATE = 10_000, 1000, 1e9, 30
-ENTRY_WORK = 20.0  # what the search itself spends on each entry in a trial
-MOST_PATIENCES = 20  # in a whole search, however steady its progress
-WIDENING = 1.02  # of the longest move, with each trial that brings no progress
+# The search itself spends this many nominal nanoseconds on each entry in a trial.
+ENTRY_WORK = 20.0
+# A whole search takes at most this multiple of its patience, however steady its progress.
+MOST_PATIENCES = 20
+# The longest allowed move grows by this factor with each trial that brings no progress.
+WIDENING = 1.02
 # Newton's method is tried at this round, and whenever the number of rounds has doubled.
 FIRST_NEWTON, NEWTON_STEPS = 8, 30
 SETTLING_ROUNDS = 12
@@ -31,7 +36,7 @@ Trials = Iterator[None]  # it yields after each evaluation, so that the caller c
 
 
 class Search:
-    """From `point`, whose values must be finite and within their supports."""
+    """A feasibility search from `point`, whose values must be finite and in their supports."""
 
     def __init__(self, constraints: Constraints, point: Point, rng: np.random.Generator) -> None:
         self._constraints, self._rng = constraints, rng
@@ -43,9 +48,9 @@ class Search:
         self.trials = self._idle = 0
 
     def run(self, own: Collection[str]) -> None:
-        """End at a possible point, or else at the nearest one seen.
+        """Search until a feasible point is found, or else end at the closest one seen.
 
-        Variables that are not `own` go back to their start wherever they can.
+        Variables that are not in `own` return to their starting values wherever they can.
         """
         if self.reading.possible or (self.reading.violations[self._violated()] > HOPELESS).any():
             return
@@ -90,7 +95,11 @@ class Search:
             self._weights += self._violated()
 
     def _read(self, x: np.ndarray, margin: float = 0.0) -> Reading:
-        """A user's Op meets values that the prior finds absurd only as a last resort."""
+        """Evaluate the constraints at `x`, and count the trial.
+
+        Values that are very unlikely under the prior reach a user's Op only as a last resort, after
+        many trials without progress.
+        """
         self.trials += 1
         return self.reader.read(x, margin, least_screen=self.reading.screen - 20 - self._idle)
 
@@ -113,7 +122,7 @@ class Search:
         return np.repeat(means, self._constraints.sites["length"])
 
     def _in_reach(self, wanted: np.ndarray) -> np.ndarray:
-        """Near values come first, since an overshoot that others then follow is hard to undo."""
+        """Limit the step to `wanted`, since an overshoot is hard to undo once others follow."""
         reach = (1 + np.ceil(self._distances())) * np.floor(2 * np.power(WIDENING, self._idle))
         return np.clip(wanted, self.x - reach, self.x + reach)
 
@@ -123,7 +132,7 @@ class Search:
             self.x, self.reading = trial, reading
 
     def _sweep(self, wanted: np.ndarray, sideways: bool = False) -> Trials:
-        """Offer each site that is to blame its wanted value, a colour at a time."""
+        """Propose `wanted` at each site of a violated factor, one colour at a time."""
         if (wanted == self.x).all():
             return
         blamed, judged = self._to_blame(), self.reading
@@ -158,10 +167,11 @@ class Search:
             self.x, self.reading = trial, reading
 
     def _newton(self, attempt: int) -> Trials:
-        """Gauss-Newton steps in the reals, for comparisons that link many, as a ranking does.
+        """Take Gauss-Newton steps in the reals, for inequalities that link many (a ranking).
 
-        The aim is that each holds by half a margin. Those that do are then still within the margin,
-        where they have a slope, and so later steps keep them.
+        The steps aim to satisfy each inequality by half a margin. An inequality that holds by that
+        much is still within the margin, where its violation has a non-zero derivative, so later
+        steps keep it satisfied.
         """
         propose = self._propose
         if not propose.is_real.any():
@@ -194,7 +204,10 @@ class Search:
         yield
 
     def _slopes(self, x: np.ndarray, reading: Reading, margin: float) -> sparse.csr_array:
-        """Of each entry in each real, per spread: one finite difference for each colour."""
+        """The Jacobian of the violations in the reals, scaled by each element's spread.
+
+        It takes one finite difference for each colour.
+        """
         constraints, propose = self._constraints, self._propose
         nudges = np.maximum(np.minimum(1e-4 * propose.spread, margin / 100), 1e-6 * np.abs(x))
         rows, columns, slopes = [], [], []
@@ -214,10 +227,11 @@ class Search:
         return sparse.csr_array((np.concatenate(slopes), places), (self._weights.size, x.size))
 
     def _settle(self, own: Collection[str]) -> Trials:
-        """Turn a possible point into a reasonable start.
+        """Turn a feasible point into a reasonable start.
 
-        What drifted, or overshot, comes back. Then the reals move off the walls: a step that moves
-        them all at once could never leave a point that lies on many.
+        First, values that drifted or overshot are brought back toward the start. Then the reals are
+        moved off the boundaries of the constraints, because a step that moves them all at once
+        could never leave a point that lies on many boundaries.
         """
         propose, self._idle = self._propose, 0
         jittered = propose.is_real & propose.elements_named(own)
@@ -228,14 +242,15 @@ class Search:
                     break
                 self.x, self.reading = trial, reading
                 yield
-            if turn < 2:  # one that returns may free another
+            # This is done twice, since one element's return may allow another's.
+            if turn < 2:
                 yield from self._metropolis(np.where(jittered, self.x, propose.start))
             yield from self._metropolis(propose.nearer(self.x))
             yield from self._metropolis(np.where(jittered, propose.prior_draw(), self.x))
             yield from self._metropolis(np.where(jittered, propose.jitter(self.x), self.x))
 
     def _metropolis(self, wanted: np.ndarray) -> Trials:
-        """A sweep that keeps the point possible, and lets its density fall only a little."""
+        """A Metropolis-like sweep that stays feasible, and lets the density fall only a little."""
         differs = np.logical_or.reduceat(wanted != self.x, self._constraints.sites.start)
         for colour in self._constraints.colours:
             if not (sites := colour[differs[colour]]).size:

@@ -1,4 +1,4 @@
-"""The values that the search for a possible point tries."""
+"""Proposals for the feasibility search in `feasibility.py`."""
 
 from collections.abc import Collection, Iterator
 
@@ -7,16 +7,22 @@ import numpy as np
 from pymc_latentslice.density.graph.supports import LARGEST_INTEGER
 from pymc_latentslice.steps.diagnosis.constraints import Constraints
 
-PRIOR_DRAWS = 32  # at a time
-FAR = 4.0  # spreads from the start
+# Draws from the prior are made in batches of this size.
+PRIOR_DRAWS = 32
+# An element is far from the start if it is more than this many spreads away.
+FAR = 4.0
 # Not far beyond this, a logit rounds to the very edge of its support, which may be impossible.
 SATURATED = 30.0
 _SATURATING = ("log", "logodds", "interval", "simplex")
-MOST_SCATTERS = 8  # in a round
+# One round of the search tries at most this many random points around the start.
+MOST_SCATTERS = 8
 
 
 class Proposals:
-    """Each is within the supports. `spread` is the prior's for each element, or 1 if it is flat."""
+    """Makes proposals that lie within the supports.
+
+    `spread` is the scale of each element's prior, or 1 if that is flat.
+    """
 
     def __init__(
         self, constraints: Constraints, start: np.ndarray, rng: np.random.Generator
@@ -40,7 +46,7 @@ class Proposals:
         self._draws = list(draws := self._draw_from_prior())
         spread = 1.5 * np.median(np.abs(draws - np.median(draws, 0)), 0)
         self.spread = np.where(spread > 0, spread, 1.0)
-        self._lucky, self._offset = self.spread.copy(), 0
+        self._useful_steps, self._offset = self.spread.copy(), 0
 
     def elements_named(self, names: Collection[str]) -> np.ndarray:
         chosen = np.zeros(self.start.size, bool)
@@ -64,7 +70,8 @@ class Proposals:
         if lengths.max() == 1:
             trial[starts] = wanted[starts]
             return trial
-        # A row of counts mostly keeps its total: a partner makes up for the change.
+        # A row of counts usually keeps its total, because a second element compensates for the
+        # change.
         element, partner = starts + self._rng.integers(lengths, size=(2, len(sites)))
         room = x[partner] - self._most[partner], x[partner] - self._least[partner]
         change, paired = wanted[element] - x[element], partner != element
@@ -74,7 +81,7 @@ class Proposals:
         return trial
 
     def prior_draw(self) -> np.ndarray:
-        """An element with a flat prior is scattered about the start."""
+        """A draw from the prior. An element with a flat prior is drawn around the start."""
         self._draws = self._draws or list(self._draw_from_prior())
         draw = self._draws.pop()
         if np.isnan(draw).any():
@@ -82,26 +89,27 @@ class Proposals:
         return self.within_bounds(draw)
 
     def steps(self, x: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """A step for each element, of about its spread or about its latest step that helped.
+        """Step each element by about its spread, or about its latest step that helped.
 
-        Or it is the distance by which its comparisons fail, where that is known.
+        Some elements instead step by the distance by which their comparisons fail, where that is
+        known.
         """
         choice = self._rng.random(x.size)
-        steps = np.where(choice < 0.2, self.spread, self._lucky) * self._factors(x.size)
+        steps = np.where(choice < 0.2, self.spread, self._useful_steps) * self._factors(x.size)
         exact = (choice > 0.6) & (distances > 0)
         return self._stepped(x, np.where(exact, np.sign(steps) * distances, steps))
 
     def learn(self, steps: np.ndarray) -> None:
-        self._lucky = np.where(steps != 0, np.abs(steps), self._lucky)
+        self._useful_steps = np.where(steps != 0, np.abs(steps), self._useful_steps)
 
     def next_integers(self, x: np.ndarray) -> np.ndarray:
-        """The start plus 1, -1, 2, -2 and so on, so that no lone possible value is passed over."""
+        """Try the start plus 1, -1, 2, -2 and so on, so as to miss no isolated feasible value."""
         self._offset = -self._offset + (self._offset <= 0)
         wanted = self.start + self._offset
         return np.where(self.is_real | (wanted != self.within_bounds(wanted)), x, wanted)
 
     def whole_points(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """For constraints that give no sign of progress until many elements are right at once."""
+        """Propose whole points, for constraints that need many elements to be right at once."""
         draw, shifts = self.prior_draw(), np.zeros(x.size)
         for span in self.spans.values():
             if draw[span].size and (choice := self._rng.random()) < 0.5:  # it may have to be sorted
@@ -117,17 +125,20 @@ class Proposals:
         return np.abs(x - self.start) > FAR * self.spread
 
     def nearer(self, x: np.ndarray) -> np.ndarray:
-        """Each far element, any part of the way back. Rows of counts stay, to keep their totals."""
+        """Move each far element a random part of the way back to the start.
+
+        Rows of counts are left as they are, to keep their totals.
+        """
         shares = self._rng.random(x.size) ** 2
         movable = self.is_far(x) & (self._sites["length"][self._site_of] == 1)
         return np.where(movable, self.within_bounds(self.start + shares * (x - self.start)), x)
 
     def jitter(self, x: np.ndarray) -> np.ndarray:
-        """A step of less than the spread, by up to a few powers of ten."""
+        """Take a step that is smaller than the spread, by up to a few powers of ten."""
         return self._stepped(x, self.spread * self._rng.uniform(-1, 1, x.size) ** 5)
 
     def _factors(self, count: int) -> np.ndarray:
-        """Of either sign and mostly near 1, but one in thirty is off by over a thousandfold."""
+        """Random signed multipliers, mostly near 1. One in thirty is off by over 1000-fold."""
         logarithms = self._rng.laplace(0, 2, count)
         return np.exp(logarithms) * np.sign(self._rng.random(count) - 0.5)
 
@@ -136,7 +147,10 @@ class Proposals:
         return self.within_bounds(x + np.where(self.is_real, steps, whole))
 
     def _scatter(self) -> np.ndarray:
-        """A vague prior says little about the scale, so half of these take it to be about 1."""
+        """A random point around the start.
+
+        A vague prior says little about the scale, so half of these points take it to be about 1.
+        """
         scale = self._factors(1) * (self.spread if self._rng.random() < 0.5 else 1)
         return self.start + scale * self._rng.standard_normal(self.start.size)
 

@@ -1,4 +1,7 @@
-"""Loading a chain's start, and mending or explaining one that is impossible or penalised."""
+"""Loading a chain's start, and repairing or explaining one that is impossible or penalised.
+
+A *penalty* is a huge negative log density, such as -1e9, that a user writes in place of -inf.
+"""
 
 import contextlib
 from collections.abc import Callable, Mapping
@@ -13,10 +16,11 @@ from pymc_latentslice.density.evaluation.density import safe_terms
 from pymc_latentslice.density.graph.checks import resolve_checks
 from pymc_latentslice.density.graph.facts import Facts
 from pymc_latentslice.density.graph.model import ModelGraph, Term
-from pymc_latentslice.density.graph.ops import foreign_names
+from pymc_latentslice.density.graph.ops import black_box_names
 from pymc_latentslice.density.graph.supports import supports_in
 from pymc_latentslice.density.rewrites.guards import opaque_depths
-from pymc_latentslice.sampling.chains.conditional import Conditional, Point
+from pymc_latentslice.sampling.chains.chain import Point
+from pymc_latentslice.sampling.chains.conditional import Conditional
 from pymc_latentslice.sampling.kernels.target import INFINITIES, NANS
 from pymc_latentslice.sampling.penalties import PENALTY
 from pymc_latentslice.steps.diagnosis.constraints import Constraints, Reader
@@ -24,14 +28,14 @@ from pymc_latentslice.steps.diagnosis.feasibility import Search
 from pymc_latentslice.steps.diagnosis.violation import has_enormous_constant
 
 # From this size on, a log density is rounded to the nearest 0.016 or worse, which would show.
-DIGITLESS = 1e14
+IMPRECISE = 1e14
 ADVICE = "Give a possible starting value with initval= or pm.sample(initvals=...)."
-# It puts a point into a chain, and returns the log density there: -inf for NaN.
+# A `Load` puts a point into a chain, and returns the log density there, with -inf for NaN.
 Load = Callable[[Point], float]
 
 
 class Start(NamedTuple):
-    """If it is not `ready`, another step has to change its variables before this one can begin."""
+    """A chain's start. If it is not `ready`, other steps must first change their variables."""
 
     point: Point
     ready: bool
@@ -40,7 +44,7 @@ class Start(NamedTuple):
 
 
 class _Scope:
-    """Some variables, and the terms that involve them. Only trouble has anything compiled."""
+    """Some variables and the terms that involve them. Nothing is compiled until it is needed."""
 
     def __init__(
         self, graph: ModelGraph, terms: list[Term], compile_kwargs: Mapping[str, Any]
@@ -54,7 +58,7 @@ class _Scope:
         return Constraints(self.graph, self.terms, self._compile_kwargs)
 
     def tidied(self, point: Point, rng: np.random.Generator) -> Point:
-        """With integers inside their supports, and with a finite value for each real."""
+        """The point with its integers clipped to their supports, and its reals made finite."""
         point = dict(point)
         for name in self.names:
             value = np.asarray(point[name])
@@ -110,10 +114,11 @@ class _Scope:
 
 
 class Starter:
-    """Finds the starts of one step's chains. It keeps only what is compiled, so they stay apart.
+    """Finds starts for one step's chains. It keeps only compiled code, so they are independent.
 
-    It searches among the step's own variables first, and then among all the model's. A step may
-    change only its own, so it takes its part of what it finds, and waits for the other steps.
+    It searches over the step's own variables first, and then over all the model's variables. A step
+    may change only its own, so it takes its part of the point that it finds, and waits for the
+    other steps to change theirs.
     """
 
     def __init__(
@@ -125,7 +130,7 @@ class Starter:
         read = frozenset().union(*(graph.facts.leaves(term.logp) for term in terms))
         unknowns = (graph.unknowns[value.name] for value in graph.model.value_vars)
         self._others = [v.name for v in unknowns if v in read and v not in graph.moved]
-        self._has_black_box = bool(foreign_names(toposort([term.logp for term in terms])))
+        self._has_black_box = bool(black_box_names(toposort([term.logp for term in terms])))
 
     def start(
         self, point: Point, load: Load, rng: np.random.Generator, waits: int, tuning: bool
@@ -139,27 +144,31 @@ class Starter:
         if abs(logp) < PENALTY or (np.isfinite(logp) and not self._may_be_penalised()):
             return Start(point, True, 0)
 
-        # While it waits for a slow step, it searches ever more rarely.
+        # While waiting for a slow step, it searches only when the number of waits is zero or a
+        # power of two.
         may_search = logp < PENALTY and waits.bit_count() <= 1
         if may_search and not obstacle:
             search, found = own.search(point, own.names, rng)
             searches.append(search)
-            if search.trials and (search.reading.possible or logp <= -DIGITLESS):
+            if search.trials and (search.reading.possible or logp <= -IMPRECISE):
                 point, logp = found, self._load_safely(found, load)
         helped = False  # whether other steps can mend the rest
         if logp <= -PENALTY and not waits and (whole := self._whole_model(first)):
             search, found = whole.search(first, own.names, rng)
             searches.append(search)
-            # With no trials it was an offset, unless tidying the other steps' values was enough.
+            # If the search needed no trials, the huge log density was only a constant offset,
+            # unless tidying the other steps' values removed an obstacle.
             if helped := search.reading.possible and (search.trials > 0 or bool(obstacle)):
                 point = found
 
         evaluations = sum(search.reader.evaluations for search in searches)
-        if abs(logp) < DIGITLESS and not helped:
+        if abs(logp) < IMPRECISE and not helped:
             return Start(point, True, evaluations, suspect=logp <= -PENALTY)
-        # A step for integers may have a surer way than this search, such as summing them out.
+        # Another step's integers may be repaired by a more reliable method than this search, such
+        # as marginalising them.
         hopeful = not waits and not own.supports.keys().isdisjoint(self._others)
-        # A density that is merely enormous may be so because another step is still far away.
+        # A log density that is huge but finite may only mean that another step's variables are
+        # still far from the posterior.
         if helped or hopeful or (waits and tuning and np.isfinite(logp)):
             return Start(point if helped else first, False, evaluations)
         raise SamplingError(self._explain(first, obstacle, searches, np.isfinite(logp)))
@@ -178,18 +187,27 @@ class Starter:
         )
 
     def _may_be_penalised(self) -> bool:
-        """If not, an enormous log density is a true one at a poor start, which sampling leaves."""
+        """Whether a huge log density may be a penalty.
+
+        If not, it is the true density at a poor start, which sampling will soon leave.
+        """
         return self._has_black_box or has_enormous_constant(self.graph, self._own.terms)
 
     def _load_safely(self, point: Point, load: Load) -> float:
-        """A chain of integers would not check the reals before it gave them to a user's Op."""
+        """Load the point, unless it fails a screen.
+
+        A chain of integers would otherwise pass the reals to a user's Op without checking them.
+        """
         is_mixed = 0 < len(self._own.supports.keys() & self._own.names) < len(self._own.names)
         if self._has_black_box and is_mixed and self._own.failing_screens(point):
             return -np.inf
         return load(point)
 
     def _refuse_bad_initvals(self, point: Point) -> None:
-        """PyMC's own choice may be infinite, as for an ordered vector. A user's is a mistake."""
+        """Raise if the user gave a starting value that is not finite.
+
+        PyMC's own default may be infinite, as for an ordered vector, and that is not an error.
+        """
         if bad := [name for name in self._own.names if not np.isfinite(point[name]).all()]:
             default = self.graph.model.initial_point(random_seed=0)
             if bad := [name for name in bad if np.isfinite(default[name]).all()]:
@@ -199,7 +217,7 @@ class Starter:
                 )
 
     def _fault_of_others(self, point: Point) -> str:
-        """Why the density may not even be evaluated, whatever this step's variables are."""
+        """Why other steps' values make the density unsafe to evaluate, or an empty string."""
         for name in self._others:
             value, support = point[name], self._own.supports.get(name)
             if support and ((value < support.least) | (value > support.most)).any():
@@ -214,7 +232,7 @@ class Starter:
         return ""
 
     def _whole_model(self, point: Point) -> _Scope | None:
-        """None if no other variable matters, or if some part of the model cannot be read."""
+        """The whole model's scope. None if no other variable matters, or it cannot be read."""
         if self._others and (self._whole is None or self._whole.graph.outdated(point)):
             model, self._whole = self.graph.model, None
             with contextlib.suppress(ValueError):  # such as another step's simulator
@@ -244,7 +262,10 @@ class Starter:
 
 
 def log_density_at_start(chain: Conditional) -> float:
-    """Here +inf comes out as itself. A start that gets mended leaves no count of NaN behind."""
+    """The log density at the chain's start, which may be +inf.
+
+    The counts of NaN and +inf are reset, so that a start that is later repaired is not reported.
+    """
     logp, is_infinite = chain.log_density(), chain.tally[INFINITIES]
     chain.tally[[NANS, INFINITIES]] = 0
     return np.inf if is_infinite else logp

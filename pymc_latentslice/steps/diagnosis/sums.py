@@ -1,8 +1,8 @@
-"""What `describe()` says of a step that sums integers out."""
+"""The table that `describe()` prints for a step that marginalises integers."""
 
 import numpy as np
 
-from pymc_latentslice.density.marginal.joint import Division, Joint
+from pymc_latentslice.density.marginal.joint import EliminationSet, Joint
 from pymc_latentslice.steps.diagnosis.describe import (
     TUNED,
     Description,
@@ -15,9 +15,9 @@ from pymc_latentslice.steps.diagnosis.describe import (
 _SHAPES = {0: "one by one", 1: "along a chain or tree"}
 
 
-def describe_sums(title: str, joint: Joint, found: Division) -> Description:
+def describe_sums(title: str, joint: Joint, found: EliminationSet) -> Description:
     rows: dict[str, Row] = {}
-    if (reals := joint.uncored.reals) is not None:
+    if (reals := joint.unwindowed.reals) is not None:
         moves = TUNED if reals.gradient is None else f"{TUNED}, with gradient"
         rows |= rows_of(reals, lambda sites: moves)
     if (integers := joint.integers) is not None:
@@ -30,7 +30,7 @@ def describe_sums(title: str, joint: Joint, found: Division) -> Description:
     return table(title, [rows[v.name] for v in joint.graph.moved if v.name in rows])
 
 
-def _with_sums(row: Row, joint: Joint, found: Division, mine: np.ndarray) -> Row:
+def _with_sums(row: Row, joint: Joint, found: EliminationSet, mine: np.ndarray) -> Row:
     summed = mine & found.summed
     reasons = "; ".join(sorted(set(found.reasons[mine & ~summed])))
     row = row._replace(fallback=f"not summed: {reasons}" if reasons else "-")
@@ -38,7 +38,7 @@ def _with_sums(row: Row, joint: Joint, found: Division, mine: np.ndarray) -> Row
         return row
     widest = int(found.neighbours[summed].max())
     how = _SHAPES.get(widest, f"in tables of up to {widest + 1}")
-    how += ", over cores" * bool(joint.cored[summed].any())
+    how += ", over cores" * bool(joint.windowed[summed].any())
     if (summed == mine).all():
         return row._replace(kernel=f"summed {how}", colours="-")
     return row._replace(kernel=f"{summed.sum()} summed {how}; the rest {row.kernel}")

@@ -1,4 +1,4 @@
-"""How far an impossible point is from a possible one, judged by the comparisons that it fails."""
+"""Measuring how far an infeasible point is from feasible, by the comparisons that it fails."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -15,17 +15,19 @@ from pytensor.tensor.math import All, Any, Sum
 from pymc_latentslice.density.graph.facts import rebuild
 from pymc_latentslice.density.graph.internals import core_op
 from pymc_latentslice.density.graph.model import ModelGraph, Term
-from pymc_latentslice.density.graph.ops import is_foreign, nested
+from pymc_latentslice.density.graph.ops import is_black_box, nested
 from pymc_latentslice.density.rewrites.guards import is_opaque
 from pymc_latentslice.sampling.penalties import PENALTY
 
-LARGEST = 1e15  # of a distance, so that sums and products of them cannot overflow
-# What no moved variable can mend scores the first. No sum of distances comes near the second.
+# Distances are capped at this size, so that their sums and products cannot overflow.
+LARGEST = 1e15
+# A violation that no moved variable can repair scores UNMENDABLE. No sum of distances comes near
+# HOPELESS, so a score above that identifies such a violation.
 UNMENDABLE, HOPELESS = 1e30, 1e25
 
 
 def has_enormous_constant(graph: ModelGraph, terms: Sequence[Term]) -> bool:
-    """Whether a number in the terms could be a penalty, or an offset that swallows their digits."""
+    """Whether a constant in the terms could be a penalty, or so large as to swamp them."""
     for node in nested(toposort([term.logp for term in terms])):
         if isinstance(core_op(node.op), ps.LogicalComparison):  # such a number is only a bound
             continue
@@ -43,7 +45,7 @@ def has_enormous_constant(graph: ModelGraph, terms: Sequence[Term]) -> bool:
 
 
 def penalties_as_walls(graph: ModelGraph, logps: Sequence[Variable]) -> list[Variable]:
-    """Put -inf for each constant penalty in a switch, unless a loop or a user's Op reads it."""
+    """Replace each constant penalty in a switch by -inf, unless a loop or user's Op reads it."""
 
     def rule(node: Apply) -> list[Variable] | None:
         if not isinstance(core_op(node.op), ps.Switch):
@@ -57,15 +59,15 @@ def penalties_as_walls(graph: ModelGraph, logps: Sequence[Variable]) -> list[Var
         ]
         return None if walled == branches else [pt.switch(condition, *walled)]
 
-    return rebuild(logps, rule, replace=_untouchable(graph, logps))
+    return rebuild(logps, rule, replace=_opaque_outputs(graph, logps))
 
 
 class Violations:
     """Graphs that are zero where a log density is finite, and grow with the distance from there.
 
-    A total that is 7 too small scores 8: one for failing, and the distance. With a positive
-    `margin`, a comparison of reals scores only its distance from holding by that much. That is
-    continuous, as Newton's method needs.
+    For example, a total that is 7 too small scores 8: one for failing, plus the distance. With a
+    positive `margin`, a comparison of reals scores only its distance from holding by that margin.
+    That score is continuous, as Newton's method requires.
     """
 
     def __init__(self, graph: ModelGraph, margin: Variable) -> None:
@@ -75,7 +77,7 @@ class Violations:
         self.gap = functools.cache(self._gap)
 
     def _of(self, logp: Variable) -> Variable:
-        """For each entry of a log density. It is 1 where no comparison is to blame."""
+        """The violation of each entry of `logp`. It is 1 if no comparison explains a failure."""
         graph, of, gap = self._graph, self.of, self.gap
         op, inputs = _made_of(logp)
         if not graph.moves(logp):
@@ -103,12 +105,12 @@ class Violations:
         return _not_finite(logp) if cases is None else cases
 
     def _of_case(self, logp: Variable) -> Variable:
-        """For a log density that a condition chooses. If it is enormous, it is a penalty."""
+        """The violation of one branch of a condition. A huge negative value is a penalty."""
         size = 1.0 if self._graph.moves(logp) else UNMENDABLE
         return size * (_not_finite(logp) + (logp <= -PENALTY))
 
     def _gap(self, condition: Variable, wanted: bool) -> Variable:
-        """For each entry, zero if its truth is as `wanted`, and otherwise how far off it is."""
+        """For each entry, zero if it equals `wanted`, and otherwise its distance from doing so."""
         op, inputs = _made_of(condition)
         fails = (pt.eq if wanted else pt.neq)(condition, 0).astype("float64")
         if not self._graph.moves(condition):
@@ -139,21 +141,22 @@ class Violations:
     def _by_cases(
         self, variable: Variable, score: Callable[[Variable], Variable]
     ) -> Variable | None:
-        """For an elementwise function of one truth value, such as log(x > 0). Otherwise None.
+        """The violation of an elementwise function of one condition, as in log(x > 0), or None.
 
-        Each truth is a way out: first reach it, and then mend what `score` finds in that case.
+        Either truth value may lead to a feasible point. The distance for each is that of reaching
+        it, plus the violation that `score` finds in that case.
         """
         graph, unread, seen = self._graph, [variable], set[Variable]()
         while unread:
             node = unread.pop().owner
-            if node and isinstance(node.op, Elemwise) and not is_foreign(node.op):
+            if node and isinstance(node.op, Elemwise) and not is_black_box(node.op):
                 operands = set(filter(graph.moves, node.inputs)) - seen
                 seen |= operands
                 unread += [operand for operand in operands if operand.dtype != "bool"]
         found = [v for v in seen if v.dtype == "bool"]
         if len(found) != 1 or (shape := graph.facts.shape(found[0])) is None:
             return None
-        kept, ways = _untouchable(graph, [variable]), []
+        kept, ways = _opaque_outputs(graph, [variable]), []
         for truth in (True, False):
             (case,) = rebuild(
                 [variable], replace=kept | {found[0]: pt.constant(np.full(shape, truth))}
@@ -162,13 +165,13 @@ class Violations:
         return _either(*ways)
 
 
-def _untouchable(graph: ModelGraph, logps: Sequence[Variable]) -> dict[Variable, Variable]:
+def _opaque_outputs(graph: ModelGraph, logps: Sequence[Variable]) -> dict[Variable, Variable]:
     """Replacements that keep a rewrite from changing what a loop or a user's Op is given."""
     return {v: v for node in toposort(logps) if is_opaque(node, graph) for v in node.outputs}
 
 
 def _either(one: Variable, other: Variable) -> Variable:
-    """About the smaller of the two. Unlike their minimum, it keeps the slope of both ways out."""
+    """A smooth minimum of two violations, which decreases whenever either of them does."""
     return one * other / pt.maximum(one + other, np.finfo(float).tiny)
 
 

@@ -11,7 +11,7 @@ from pytensor.link.jax.ops import JAXOp
 from pytensor.tensor import fft, optimize
 
 from pymc_latentslice import LatentSlice
-from pymc_latentslice.density.graph.ops import foreign_names, has_numba, is_foreign
+from pymc_latentslice.density.graph.ops import black_box_names, has_numba, is_black_box
 from tests.nets.adapter import Inside
 from tests.support import UNCOMPILED, assert_moments, sample
 
@@ -43,7 +43,7 @@ def test_solvers_are_spared_and_named(double, name):
 
 def test_a_jax_function_is_a_black_box():
     op = object.__new__(JAXOp)  # a real one would need JAX
-    assert is_foreign(op)
+    assert is_black_box(op)
     assert not has_numba(op)
 
 
@@ -59,7 +59,7 @@ def test_a_black_box_is_found_inside_a_package_inside_a_loop():
     x, op = pt.dscalar(), wrap_py([pt.dscalar], [pt.dscalar])(np.sin)
     package = OpFromGraph([x], [op(x)])
     path = pytensor.scan(package, outputs_info=[x], n_steps=2, return_updates=False)
-    assert foreign_names(pytensor.graph.traversal.toposort([path])) == {str(op)}
+    assert black_box_names(pytensor.graph.traversal.toposort([path])) == {str(op)}
 
 
 def test_a_long_loop_costs_more_than_a_short_one():

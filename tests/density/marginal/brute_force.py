@@ -66,10 +66,10 @@ def check_sums(seed):
     joint, truth, point, values = random_joint(rng)
     chain, present = JointChain(joint, rng), point["v0"].ravel()
     choices = [values] * present.size
-    if joint.cored.any():  # of any width, and on either side of the present value
-        ends = np.sort(rng.choice(values, (2, joint.cored.sum())), axis=0).astype(float)
-        chain.use_cores(options.Cores(*ends))
-        for site, low, high in zip(np.flatnonzero(joint.cored), *ends.astype(int), strict=True):
+    if joint.windowed.any():  # of any width, and on either side of the present value
+        ends = np.sort(rng.choice(values, (2, joint.windowed.sum())), axis=0).astype(float)
+        chain.use_windows(options.Windows(*ends))
+        for site, low, high in zip(np.flatnonzero(joint.windowed), *ends.astype(int), strict=True):
             choices[site] = (
                 range(low, high + 1) if low <= present[site] <= high else [present[site]]
             )
@@ -102,7 +102,7 @@ def check_sums(seed):
         {
             "graphs": 1,
             "summed": 1,
-            "with cores": int(joint.cored.any()),
+            "with cores": int(joint.windowed.any()),
             "with tables of several sites": int(joint.expected.neighbours.any()),
             "partly summed": int(chain.unsummed.any()),
             "with impossible states": int(np.isinf(logps).any()),

@@ -31,8 +31,8 @@ def assert_caught():
 
 
 def test_summing_across_the_edge_of_a_core_is_caught(monkeypatch):
-    def no_sides(circuit, present, options, cored):
-        return np.full(options.sizes[cored].sum(), circuit.zero)
+    def no_sides(circuit, present, options, windowed):
+        return np.full(options.sizes[windowed].sum(), circuit.zero)
 
     monkeypatch.setattr(density, "_sides", no_sides)
     assert_caught()

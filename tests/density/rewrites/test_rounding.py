@@ -250,3 +250,14 @@ def test_a_true_pole_beside_a_rounded_term_is_still_refused():
         pm.Potential("y", pm.logp(beta_binomial(x), COUNTS).sum() + pole)
         with pytest.raises(pm.exceptions.SamplingError, match=r"'y' is \+inf"):
             sample(LatentSlice(), 200, 200, chains=1)
+
+
+@pytest.mark.parametrize(("centre", "warnings"), [(0.0, 2), (6.0, 0)])
+def test_a_wall_too_steep_to_hold_draws_is_reported_if_it_cuts_off_mass(centre, warnings, caplog):
+    """The likelihood is flat, but just below -1 its divisor loses every digit within 0.001."""
+    with pm.Model():
+        x = pm.Normal("x", centre, initval=centre + 1)
+        z = -30_000 * (x + 1)
+        pm.Potential("y", np.log(2) - pt.softplus(2 * z) - pt.log(1 - pt.tanh(z)))
+        sample(LatentSlice(), 500, 200)
+    assert caplog.text.count("of 'y' has lost its digits") == warnings

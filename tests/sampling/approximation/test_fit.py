@@ -3,11 +3,7 @@ import pytest
 
 from pymc_latentslice.sampling.approximation.curvature import conjugate_axes
 from pymc_latentslice.sampling.approximation.fit import fit_student, slow_directions, student_on
-from pymc_latentslice.sampling.moves import Axes, Elements, Ellipse, Wide
-from pymc_latentslice.sampling.warmup.shares import Merit, floors, moves_per_draw
-from pymc_latentslice.sampling.work import Budget
 
-ELLIPSE, AXES, ELEMENTS, WIDE = range(4)
 EPS = np.finfo(float).eps
 
 
@@ -54,16 +50,3 @@ def test_the_slowest_direction_is_the_shared_level():
     rng = np.random.default_rng(2)
     directions, _ = slow_directions(rng.normal(size=(200, 1)) + rng.normal(size=(200, 500)))
     assert abs(directions[-1].mean()) > 5 * directions[-1].std()
-
-
-@pytest.mark.parametrize("best", [ELLIPSE, AXES, ELEMENTS])
-def test_the_best_move_gets_most_evaluations_and_robust_ones_always_get_some(best):
-    progress, cost = np.full((4, 3), 0.001), np.array([2.0, 10, 10, 10])
-    progress[best] = 1.0
-    merit = Merit(progress, cost, np.ones(3))
-    least = floors(merit, [Ellipse(), Axes(), Elements(), Wide()])
-    spent = cost * moves_per_draw(merit, np.ones(4, bool), least, 2.0, Budget(0, 1000))
-    assert spent[best] > 0.6 * spent.sum()
-    assert (spent[[AXES, ELEMENTS, WIDE]] > 0.039 * spent.sum()).all()
-    capped = cost * moves_per_draw(merit, np.ones(4, bool), least, 1e6, Budget(0, 1000))
-    assert capped.sum() == pytest.approx(1000)

@@ -38,7 +38,7 @@ def test_a_climb_off_a_sloping_penalty_ends_at_the_true_top_and_height():
     with np.errstate(all="ignore"):
         ends = climb(log_densities, starts, guide, np.ones(2), 1e-5, 60, lambda x: x)
     assert np.abs(ends.points).max() < 0.1
-    assert ends.heights == log_densities(ends.points)
+    assert ends.logps == log_densities(ends.points)
 
 
 def test_a_flat_penalty_is_told_from_a_true_density_that_is_as_low():

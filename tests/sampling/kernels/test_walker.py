@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_latentslice import walker_transition
+from pymc_latentslice.density.factors.sites import INTEGER
 from pymc_latentslice.jit.binding import bind
-from pymc_latentslice.sampling.kernels.colours import INTEGER
-from pymc_latentslice.sampling.kernels.walker import integer_draw
+from pymc_latentslice.sampling.kernels.walker import integer_sweep
 from tests.sampling.harness import Problem
 from tests.support import FALSE_ALARM
 
@@ -37,8 +37,8 @@ def problem():
 def fits_equation_2(problem, colours, k, claimed_k):
     problem.colours = colours
     chain = problem.chain(problem.coloured(kind=INTEGER, most=len(PI) - 1))
-    x, settings = chain.x, (k, np.ones(2), 1.0, 0.0, 1)
-    transition = bind(integer_draw, chain.target, chain.state, chain.bench, *settings)
+    x, settings = chain.x, (k, np.ones(2), 1.0, 0.0)
+    transition = bind(integer_sweep, chain.target, chain.state, chain.bench, *settings)
     p_values = []
     for start in np.flatnonzero(PI):
         counts = np.zeros((len(PI), len(PI)))

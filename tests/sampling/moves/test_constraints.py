@@ -1,4 +1,4 @@
-"""Each kind of tie, through pm.sample, against its exact answer and at an ESS of 400."""
+"""Each kind of constraint on integers, through pm.sample and against its exact answer."""
 
 import itertools
 from unittest import mock
@@ -11,7 +11,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
-from pymc_latentslice.sampling.moves.discrete import candidates, couplings
+from pymc_latentslice.sampling.moves.discrete import couplings, markov_basis
 from tests.support import assert_mean, assert_moments, sample
 
 ESS = 400
@@ -37,6 +37,12 @@ def hypergeometric(table):
     rows, columns, n = table.sum(1)[:, None], table.sum(0), table.sum()
     mean = rows * columns / n
     return mean, np.sqrt(mean * (n - rows) * (n - columns) / (n * (n - 1)))
+
+
+def joint_updates(step):
+    """The names of the moves in use, besides the sweep."""
+    plan = step._run.tuner.plan
+    return [move.name for move, count in zip(plan.moves, plan.counts, strict=True) if count][1:]
 
 
 def observed_total():
@@ -190,7 +196,7 @@ KINDS = [
 
 @EITHER_STEP
 @pytest.mark.parametrize("build", KINDS)
-def test_tied_integers_have_their_exact_moments(build, step, caplog):
+def test_constrained_integers_have_their_exact_moments(build, step, caplog):
     with pm.Model():
         mean, sd = build()
         draws = sample(step()).posterior["x"].values
@@ -258,7 +264,7 @@ def test_parts_of_observed_totals_beside_their_rate(steps):
 
 
 @pytest.mark.parametrize(("size", "summed"), [(1, True), (60, False)])
-def test_tied_counts_are_summed_only_while_their_tables_are_small(size, summed):
+def test_constrained_counts_are_summed_only_while_their_tables_are_small(size, summed):
     totals, exposures = size * np.array([5, 9, 4, 12, 7, 8]), size * np.arange(1.0, 7)
     with pm.Model():
         rate = pm.Gamma("rate", 2, 1)
@@ -395,7 +401,7 @@ def test_separate_groups_move_at_once_and_large_counts_cost_their_logarithm():
     assert cost(4, 10**7) < 3 * few
 
 
-def test_models_without_ties_get_none():
+def test_models_without_constraints_get_no_joint_updates():
     rng = np.random.default_rng(0)
     with pm.Model():
         spins = pm.Bernoulli("spins", 0.5, shape=40)
@@ -406,11 +412,11 @@ def test_models_without_ties_get_none():
         pm.Binomial("caught", pm.Poisson("n", 3, shape=10), 0.4, observed=rng.integers(3, size=10))
         pm.Multinomial("rows", 30, np.ones((2, 4)) / 4)
         sample(step := WalkerDiscrete(), chains=1, draws=1)
-    assert step._run.tuner.plan.ties is None
+    assert joint_updates(step) == []
 
 
-def test_a_hidden_chain_keeps_no_tie_by_luck(monkeypatch):
-    monkeypatch.setattr(couplings, "MILD", 0.0)  # so that it is searched
+def test_a_hidden_chain_keeps_no_joint_update_by_luck(monkeypatch):
+    monkeypatch.setattr(couplings, "WEAK", 0.0)  # so that it is searched
     rng = np.random.default_rng(0)
     truth = np.cumsum(rng.random(300) < 0.1) % 2
     with pm.Model() as model:
@@ -422,11 +428,11 @@ def test_a_hidden_chain_keeps_no_tie_by_luck(monkeypatch):
         step.reset_tuning()
         for _ in range(90):
             point, _ = step.step(point)
-        assert step._run.tuner.plan.ties is None
+        assert joint_updates(step) == []
 
 
 @EITHER_STEP
-def test_a_step_with_ties_resumes_from_its_state(step):
+def test_a_step_with_joint_updates_resumes_from_its_state(step):
     with pm.Model() as model:
         both_margins()
         pm.Poisson("switched", 30 * pm.Bernoulli("z", 0.5, shape=3))
@@ -450,8 +456,13 @@ def _field(coupling):
 
 
 @pytest.mark.parametrize(("coupling", "searched"), [(1.0, False), (3.0, True)])
-def test_a_random_field_is_searched_for_ties_only_if_it_is_stiff(coupling, searched):
-    with pm.Model(), mock.patch.object(candidates, "lines", wraps=candidates.lines) as lines:
+def test_a_random_field_is_searched_only_if_it_is_stiff(coupling, searched):
+    with (
+        pm.Model(),
+        mock.patch.object(
+            markov_basis, "easy_directions", wraps=markov_basis.easy_directions
+        ) as lines,
+    ):
         _field(coupling)
         sample(WalkerDiscrete(), draws=5, tune=30, chains=1)
     assert lines.called == searched

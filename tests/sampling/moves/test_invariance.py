@@ -7,26 +7,33 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pymc_latentslice.density.factors import sites as site_kinds
 from pymc_latentslice.jit.binding import bind
 from pymc_latentslice.jit.compiling import allocating_kernel, jitable
 from pymc_latentslice.jit.routine import Routine
-from pymc_latentslice.sampling.approximation.atlas import approximation_of
 from pymc_latentslice.sampling.approximation.fit import student_on
-from pymc_latentslice.sampling.approximation.maps.chart import Chart
+from pymc_latentslice.sampling.approximation.maps.mode_approximation import ModeApproximation
 from pymc_latentslice.sampling.approximation.maps.triangular import Map, menu
+from pymc_latentslice.sampling.approximation.mixture import approximation_of
 from pymc_latentslice.sampling.approximation.modes.mode import Mode
-from pymc_latentslice.sampling.kernels import box, colours, walker
+from pymc_latentslice.sampling.chains import block
+from pymc_latentslice.sampling.chains.chain import Kind
+from pymc_latentslice.sampling.kernels import box, walker
 from pymc_latentslice.sampling.kernels.composition import in_turn
-from pymc_latentslice.sampling.kernels.gaussian import Gaussian, prior_draw
 from pymc_latentslice.sampling.kernels.target import FAILURES
-from pymc_latentslice.sampling.kernels.transport import KNOTS, Room
+from pymc_latentslice.sampling.kernels.transport import KNOTS, MapWorkspace
 from pymc_latentslice.sampling.moves import MOVES
-from pymc_latentslice.sampling.moves.continuous import conjugate
-from pymc_latentslice.sampling.moves.continuous import transport_ellipse as bent
+from pymc_latentslice.sampling.moves.continuous import transport_ellipse
 from pymc_latentslice.sampling.moves.continuous.conjugate import Conjugate
+from pymc_latentslice.sampling.moves.continuous.elements import Elements
+from pymc_latentslice.sampling.moves.continuous.independence import Independence
+from pymc_latentslice.sampling.moves.continuous.prior_ellipse import Gaussian, prior_ellipse_move
+from pymc_latentslice.sampling.moves.continuous.wide import Wide
+from pymc_latentslice.sampling.moves.discrete import ancestral
+from pymc_latentslice.sampling.moves.joint import carry
 from pymc_latentslice.sampling.moves.move import Geometry
-from pymc_latentslice.sampling.warmup.plan import Mixture
-from tests.sampling import problems
+from pymc_latentslice.sampling.warmup.plan import Plan
+from tests.sampling import models, problems
 from tests.sampling.harness import Problem, is_invariant, p_value, run_chains
 from tests.support import FALSE_ALARM
 
@@ -59,7 +66,7 @@ def crooked(size):
         bad.coordinates["low"], bad.coordinates["high"] = -1.0, 1.5
         knots = rng.uniform(0.15, 0.7, (size, KNOTS)).cumsum(1)
         bad.coordinates["knots"] = knots - knots.mean(1, keepdims=True)
-        modes.append(Mode(fit, weight, Chart(bad, dof, squared_scale=weight + 0.4)))
+        modes.append(Mode(fit, weight, ModeApproximation(bad, dof, squared_scale=weight + 0.4)))
     return approximation_of(modes)
 
 
@@ -68,16 +75,16 @@ def misled(chain, kinds=MOVES):
     rng, size = np.random.default_rng(5), chain.x.size
     fit = student_on(np.full(size, 1.0), np.eye(size) + rng.normal(size=(size, size)) / size)
     geometry = Geometry(fit, np.full(size, 0.3), rng.uniform(0.1, 1, size), 30.0, crooked(size))
-    plan, draws = Mixture.untuned(chain, kinds), rng.uniform(0, 1.5, (400, size))
-    moves = [move.after_search(chain, geometry, draws[:25]) for move in plan.moves]
+    plan, draws = Plan.untuned(chain, kinds), rng.uniform(0, 1.5, (400, size))
+    moves = [move.after_start(chain, geometry, draws[:25]) for move in plan.moves]
     moves = [move.after_window(chain, geometry, draws) for move in moves]
     return replace(plan, moves=tuple(moves), geometry=geometry, transitions=2)
 
 
 def swept(problem, sites, k):
     chain = problem.chain(sites)
-    settings = k, np.full(chain.x.size, 0.1), 30.0, 0.0, 1
-    return chain, bind(walker.integer_draw, chain.target, chain.state, chain.bench, *settings)
+    settings = k, np.full(chain.x.size, 0.1), 30.0, 0.0
+    return chain, bind(walker.integer_sweep, chain.target, chain.state, chain.bench, *settings)
 
 
 def test_the_published_box_keeps_the_point_and_its_widths():
@@ -89,18 +96,35 @@ def test_the_published_box_keeps_the_point_and_its_widths():
     assert stats.spearmanr(ends[:-1, 0], widths[:, 0]).pvalue > FALSE_ALARM
 
 
+def moves_of(*kinds):
+    """Every move in the package's list is tested here, with no need to name it."""
+    return [pytest.param(move, id=move.__name__) for move in MOVES if move.kind in kinds]
+
+
+# These need more of a chain than a density, and have tests of their own below.
+TESTED_APART = [Conjugate]
+
+
 @pytest.mark.parametrize("problem", [problems.skewed, problems.screened])
-@pytest.mark.parametrize("name", [*(m.name for m in MOVES if m is not Conjugate), "mixed"])
-def test_tuned_moves(problem, name):
+@pytest.mark.parametrize(
+    "move", [*(m for m in moves_of(Kind.CONTINUOUS) if m.values[0] not in TESTED_APART), "mixed"]
+)
+def test_continuous_moves(problem, move):
     chain = problem().chain()
-    plan = misled(chain) if name == "mixed" else misled(chain).only(name, transitions=2)
+    plan = misled(chain) if move == "mixed" else misled(chain).only(move, transitions=2)
     assert is_invariant(problem(), chain, plan.bind(chain))
 
 
-@pytest.mark.parametrize("name", ["elements", "wide"])
-def test_coloured_moves(name):
+@pytest.mark.parametrize("move", moves_of(Kind.DISCRETE, Kind.JOINT))
+def test_discrete_and_joint_moves(move):
+    problem = models.integers() if move.kind is Kind.DISCRETE else models.counts_and_rates()
+    assert models.is_invariant(problem, move)
+
+
+@pytest.mark.parametrize("move", [Elements, Wide])
+def test_coloured_moves(move):
     chain = problems.chain().chain()
-    assert is_invariant(problems.chain(), chain, misled(chain).only(name, 2).bind(chain))
+    assert is_invariant(problems.chain(), chain, misled(chain).only(move, 2).bind(chain))
 
 
 def test_all_moves_with_both_colours_and_a_screen():
@@ -110,13 +134,13 @@ def test_all_moves_with_both_colours_and_a_screen():
 
 
 @pytest.mark.parametrize(
-    "rows", [[(2, 1, conjugate.LOGIT)], [(0, 2, conjugate.SIMPLEX), (2, 1, conjugate.LOGIT)]]
+    "rows", [[(2, 1, block.LOGIT)], [(0, 2, block.SIMPLEX), (2, 1, block.LOGIT)]]
 )
 def test_conjugate_proposals_for_rows_that_are_not_conjugate(rows):
     problem = problems.shares()
     chain, total = problem.chain(), Routine(problem.total, np.zeros(0))
     found = {"x": np.array(rows)}, bind(in_turn, [], 1), total, chain.gradient, 0.0
-    chain.completion = conjugate.Completion(*found)
+    chain.complete_data = block.CompleteData(*found)
     move = Conjugate(("x",)).bind(chain, None, 0.0)
     starts, ends = run_chains(problem, chain, move)
     assert (starts != ends).any(1).mean() > 0.2
@@ -146,7 +170,11 @@ def on_ellipses(problem, prior, rate):
     def restart():
         width[0] = chain.rng.gamma(2, 1 / rate) if rate else 0.1
 
-    return chain, bind(prior_draw, chain.target, chain.state, prior, width, rate, 0.0, 1), restart
+    return (
+        chain,
+        bind(prior_ellipse_move, chain.target, chain.state, prior, width, rate, 0.0),
+        restart,
+    )
 
 
 @pytest.mark.parametrize("rate", [0.0, 0.1, 2.0])
@@ -158,17 +186,17 @@ def test_the_ellipse_of_the_prior(gaussian, rate):
 @pytest.mark.parametrize(("k", "enumerated"), [(2, False), (5, False), (0, True), (0, False)])
 def test_integer_sweeps(k, enumerated):
     problem = problems.integers()
-    sites = problem.coloured(kind=colours.INTEGER, least=-3, most=5, enumerated=enumerated)
+    sites = problem.coloured(kind=site_kinds.INTEGER, least=-3, most=5, enumerated=enumerated)
     assert is_invariant(problem, *swept(problem, sites, k))
 
 
 @pytest.mark.parametrize("k", [0, 2])
 @pytest.mark.parametrize(
-    ("kind", "total", "most"), [(colours.COUNTS, 5, 5), (colours.ONE_HOT, 1, 2)]
+    ("kind", "total", "most"), [(site_kinds.COUNTS, 5, 5), (site_kinds.ONE_HOT, 1, 2)]
 )
 def test_rows_with_a_fixed_total(kind, total, most, k):
     problem = problems.rows(total)
-    sites = problem.coloured(length=3, kind=kind, most=most, enumerated=kind == colours.ONE_HOT)
+    sites = problem.coloured(length=3, kind=kind, most=most, enumerated=kind == site_kinds.ONE_HOT)
     assert is_invariant(problem, *swept(problem, sites, k))
 
 
@@ -208,24 +236,35 @@ def test_the_harness_catches_an_ellipse_about_the_wrong_mean(gaussian):
     )
 
 
-def test_the_harness_catches_a_leap_whose_map_has_the_wrong_volume():
+def test_the_harness_catches_an_independence_proposal_whose_map_has_the_wrong_volume():
     chain = problems.skewed().chain()
-    plan = misled(chain).only("leap", transitions=2)
+    plan = misled(chain).only(Independence, transitions=2)
     plan.geometry.approximation.components["log_constant"][0] += 0.7
     assert not is_invariant(problems.skewed(), chain, plan.bind(chain))
 
 
-def test_the_harness_catches_a_bent_ellipse_that_ignores_the_other_component():
+def test_the_harness_catches_a_transport_ellipse_that_ignores_the_other_component():
     chain, q = problems.skewed().chain(), crooked(3)
-    broken = allocating_kernel(with_replaced(bent.bent_move, pick=jitable(lambda rng, shares: 0)))
+    broken = allocating_kernel(
+        with_replaced(transport_ellipse.transport_ellipse_move, pick=jitable(lambda rng, shares: 0))
+    )
     broken.compiled._cache.disable()
-    rooms = Room.for_(q), np.empty((2, 3))
+    rooms = MapWorkspace.for_(q), np.empty((2, 3))
     move = bind(broken, chain.target, chain.state, q, *rooms, np.ones(1), 0.0)
     assert not is_invariant(problems.skewed(), chain, move)
 
 
 def test_the_harness_catches_a_colouring_that_misses_a_term():
     problem = problems.integers()
-    sites = problem.coloured(kind=colours.INTEGER, least=-3, most=5, enumerated=True)
+    sites = problem.coloured(kind=site_kinds.INTEGER, least=-3, most=5, enumerated=True)
     sites.sites.last_term[0] -= 1
     assert not is_invariant(problem, *swept(problem, sites, 0))
+
+
+@pytest.mark.parametrize("problem", [models.integers, models.counts_and_rates])
+def test_the_harness_catches_ranks_without_their_jacobian(problem, monkeypatch):
+    module, move = (
+        (ancestral, ancestral.Ancestral) if problem is models.integers else (carry, carry.Carry)
+    )
+    monkeypatch.setattr(module, "noncentred", models.without_jacobian)
+    assert not models.is_invariant(problem(), move)

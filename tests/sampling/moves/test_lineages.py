@@ -9,7 +9,8 @@ from pytensor.ifelse import ifelse
 from scipy import special, stats
 
 from pymc_latentslice import WalkerDiscrete
-from pymc_latentslice.density.graph import laws
+from pymc_latentslice.sampling.moves.discrete import ancestral
+from tests.sampling.models import without_jacobian
 from tests.sampling.moves.test_constraints import BESIDE_REALS, EITHER_STEP, ESS, moments
 from tests.support import assert_mean, assert_moments, sample
 
@@ -152,7 +153,7 @@ def test_labels_move_with_their_descendants(build, step, caplog):
 
 
 def test_a_lineage_with_a_wrong_hastings_ratio_is_caught(monkeypatch):
-    monkeypatch.setattr(laws.Named, "log_chances", lambda self, values: 0 * values)
+    monkeypatch.setattr(ancestral, "noncentred", without_jacobian)
     with pytest.raises(AssertionError, match=r"^mean"):
         assert_kind(indicators, WalkerDiscrete)
 
@@ -184,7 +185,7 @@ def test_a_prior_whose_draws_disagree_with_its_density_follows_the_density():
         pm.Categorical("n", pick([[1.0, 1, 2], [2, 1, 1]], z))
         pm.Poisson("far", 100 * z)
         posterior = sample(step := WalkerDiscrete(), tune=300).posterior
-    assert "z" in step._run.tuner.plan.roots
+    assert "z" in step._run.tuner.plan.move(ancestral.Ancestral).roots
     on = special.expit(special.logit(0.4) + 2)
     assert_mean(posterior["z"], on, ESS)
     assert_mean(posterior["n"], 1.25 - on / 2, ESS)
@@ -232,4 +233,4 @@ def test_labels_that_only_the_data_hold_get_no_lineage():
         pm.Normal("y", z, 0.2, observed=np.arange(20) % 2)
         pm.Poisson("n", 3 + z)
         sample(step := WalkerDiscrete(), draws=1, tune=100, chains=1)
-    assert step._run.tuner.plan.roots == ()
+    assert step._run.tuner.plan.move(ancestral.Ancestral).roots == ()

@@ -8,17 +8,11 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_latentslice import CollapsedSlice, WalkerDiscrete
-from pymc_latentslice.sampling.moves.discrete import roots
+from pymc_latentslice.sampling.moves.discrete.ancestral import Ancestral
 from tests.sampling.moves.test_constraints import BESIDE_REALS, EITHER_STEP, ESS, moments
 from tests.support import assert_mean, assert_moments, sample
 
 SHARES = np.linspace(0, 1, 2001)[1:-1]
-
-
-@pytest.fixture(autouse=True)
-def without_lineages(monkeypatch):
-    """They would move most of these labels too, and so hide a switch that fails."""
-    monkeypatch.setattr(roots, "MAX_ROOTS", 0)
 
 
 def assert_shares(posterior, present, absent):
@@ -121,22 +115,33 @@ def test_two_counts_that_trade_places_under_a_narrow_total(step):
         assert_mean(sample(step()).posterior["z"], 0.6, ESS)
 
 
+def two_labels_with(counts):
+    z = pm.Bernoulli("z", [0.5, 0.5, 0.5], initval=[1, 0, 0])
+    pm.Poisson("n", 500 * z[:2, None], shape=(2, counts))
+
+
 @EITHER_STEP
-@pytest.mark.parametrize(("counts", "tune"), [(1, 0), (400, 100)], ids=["no warm-up", "too many"])
-def test_a_label_that_no_switch_moves_is_called_stuck(step, counts, tune, caplog):
+def test_a_label_that_no_move_was_learned_for_is_called_stuck(step, caplog):
     with pm.Model():
-        z = pm.Bernoulli("z", [0.5, 0.5, 0.5], initval=[1, 0, 0])
-        pm.Poisson("n", 500 * z[:2, None], shape=(2, counts))
-        sample(step(), draws=60, tune=tune, chains=1)
+        two_labels_with(1)
+        sample(step(), draws=60, tune=0, chains=1)
     assert "'z'" in caplog.text and "stuck" in caplog.text
 
 
-def test_labels_that_the_data_settle_get_no_switch_and_no_warning(caplog):
+@EITHER_STEP
+def test_a_label_carries_hundreds_of_counts(step):
+    with pm.Model():
+        two_labels_with(400)
+        assert_mean(sample(step(), draws=400, tune=50).posterior["z"], 0.5)
+
+
+def test_labels_that_the_data_settle_are_not_taken_for_frozen(caplog):
     seen = np.r_[np.arange(1, 9), 0]
     with pm.Model():
         z = pm.Bernoulli("z", 0.5, shape=9, initval=np.ones(9, int))
         pm.Binomial("y", pm.Poisson("n", 10 * z, initval=seen + 3), 0.5, observed=seen)
         sample(CollapsedSlice(), draws=60, tune=100, chains=1)
         sample(step := WalkerDiscrete(), draws=60, tune=100, chains=1)
-    assert len(step._run.tuner.plan.ties) == 1
+    assert np.flatnonzero(step._run.tuner.plan.move(Ancestral).unfrozen).tolist() in ([], [8])
+    assert step._run.tuner.plan.move(Ancestral).roots == ("z",)
     assert "stuck" not in caplog.text

@@ -1,1 +1,1 @@
-"""Learning the map that straightens one mode."""
+"""Fitting a transport map, under which one mode is close to a standard normal."""

@@ -1,8 +1,8 @@
 """Choosing the coordinates of a triangular map, and their order.
 
-A spine is a direction on which others depend nonlinearly, so spines come first. They are sought
-among the model's own parameters, and in any direction by projection pursuit (Friedman, Stuetzle
-and Schroeder 1984). Here `x` holds standardised draws.
+A *frame* is such an ordered basis. A *spine* is a direction on which others depend nonlinearly, so
+spines come first. They are sought among the model's own parameters, and in any direction by
+projection pursuit (Friedman, Stuetzle and Schroeder 1984). Here `x` holds standardised draws.
 """
 
 from typing import NamedTuple
@@ -13,16 +13,16 @@ from scipy import linalg
 from pymc_latentslice.sampling.kernels.transport import hinge
 
 MAX_SPINES = 10
-TURNED, TURNS = 5, 5  # how many directions are improved, and by how many steps
+ROTATED, ROTATION_STEPS = 5, 5  # how many directions are improved, and by how many steps
 
 
 class Frame(NamedTuple):
-    rows: np.ndarray  # that read off the coordinates
+    rows: np.ndarray  # each row projects a point on one coordinate
     spines: int
 
 
 def aligned_frame(x: np.ndarray) -> Frame:
-    """The parameters themselves, reordered."""
+    """A basis of the model's own parameters, reordered so that the spines come first."""
     axes, left = np.eye(x.shape[1]), list(range(x.shape[1]))
     order: list[int] = []
     while len(order) < MAX_SPINES and len(left) > 1:
@@ -33,8 +33,8 @@ def aligned_frame(x: np.ndarray) -> Frame:
     return Frame(axes[order + left], len(order))
 
 
-def turned_frame(x: np.ndarray, crossed: bool = False) -> Frame:
-    """Spines in any direction, and then the rest from the widest to the thinnest.
+def rotated_frame(x: np.ndarray, crossed: bool = False) -> Frame:
+    """A basis of spines in any direction, followed by the other directions from widest to thinnest.
 
     If `crossed`, products of spines count too. That finds saddles, but blurs separate ridges.
     """
@@ -43,12 +43,12 @@ def turned_frame(x: np.ndarray, crossed: bool = False) -> Frame:
     while len(spines) < min(MAX_SPINES, size - 1):
         remainder = _Remainder(x, spines, crossed)
         candidates = remainder.candidates(hints)
-        best = np.argsort(-remainder.gains(candidates))[:TURNED]
+        best = np.argsort(-remainder.gains(candidates))[:ROTATED]
         spine, gain = remainder.improve(candidates[best])
         if not gain > 6 * size / len(x):
             break
         spines = np.vstack([spines, spine])
-    # A spine is seen more sharply once the bends along all others are known.
+    # Re-estimate each spine, which is more accurate once the others' effects are regressed out.
     for k in range(len(spines) if len(spines) > 1 else 0):
         others = np.delete(spines, k, axis=0)
         spine, _ = _Remainder(x, others, crossed).improve(spines[k : k + 1])
@@ -58,7 +58,7 @@ def turned_frame(x: np.ndarray, crossed: bool = False) -> Frame:
 
 
 def _quadric_axes(x: np.ndarray) -> np.ndarray:
-    """The chief axes of those quadratic forms that best predict some linear function of `x`."""
+    """The principal axes of the quadratic forms that best predict some linear function of `x`."""
     whitening = np.linalg.inv(np.linalg.cholesky(_gram(x.T) / len(x)))
     y, size = whitening @ x.T, x.shape[1]
     i, j = np.triu_indices(size)
@@ -85,7 +85,7 @@ def _gram(rows: np.ndarray) -> np.ndarray:
 
 
 class _Remainder:
-    """What curves along the `spines` leave unexplained in the draws."""
+    """The residuals of the draws, after regressing them on nonlinear functions of the `spines`."""
 
     def __init__(self, x: np.ndarray, spines: np.ndarray, crossed: bool = False) -> None:
         self.x, self.spines = x, spines
@@ -98,7 +98,7 @@ class _Remainder:
         self.residuals = self._unexplained(x.T)
         self.others = linalg.null_space(spines).T if len(spines) else np.eye(x.shape[1])
         self.root = np.linalg.cholesky(_gram(self.others @ self.residuals))
-        self.white = np.linalg.solve(self.root, self.others @ self.residuals)  # orthonormal rows
+        self.whitened = np.linalg.solve(self.root, self.others @ self.residuals)  # orthonormal rows
 
     def _unexplained(self, rows: np.ndarray) -> np.ndarray:
         flat = rows.reshape(-1, len(self.x))
@@ -114,56 +114,61 @@ class _Remainder:
         return spines / ((self.x @ spines.T).std(0)[:, None] + 1e-300)
 
     def bend_gains(self, spines: np.ndarray) -> np.ndarray:
-        """The log likelihood per draw that a curved mean along each spine would gain."""
-        cross = self._along(spines)[:, 1:] @ self.white.T
+        """The gain in log likelihood per draw from a mean that is nonlinear in each spine."""
+        cross = self._along(spines)[:, 1:] @ self.whitened.T
         return -np.linalg.slogdet(np.eye(cross.shape[1]) * (1 + 2e-9) - _gram(cross))[1] / 2
 
     def gains(self, spines: np.ndarray) -> np.ndarray:
-        """With that of a varying scale, halved: a bend also looks like one from its far side."""
+        """`bend_gains`, plus half the gain from letting the scale vary along each spine.
+
+        That is halved because a curved mean also looks like a varying scale when the dependence is
+        taken the other way round.
+        """
         line = self._along(spines)[:, :1]
         rest = np.abs(self.residuals - self.residuals @ line.swapaxes(1, 2) * line)
         sizes = np.log(rest + 0.1 * rest.mean(2, keepdims=True) + 1e-3)
-        flares = ((sizes @ line.swapaxes(1, 2)) ** 2).sum((1, 2)) / len(self.x)
-        return self.bend_gains(spines) + flares / 2
+        scale_gains = ((sizes @ line.swapaxes(1, 2)) ** 2).sum((1, 2)) / len(self.x)
+        return self.bend_gains(spines) + scale_gains / 2
 
     def candidates(self, hints: np.ndarray) -> np.ndarray:
-        """Parameters, `hints`, and directions that stand out in third moments or set the scale."""
-        tame = np.tanh(self.white * len(self.x) ** 0.5 / 3)
-        moments = self.white @ (tame[:, None] * tame).reshape(-1, len(self.x)).T
-        flared = self.white @ np.log((self.white**2).sum(0) + 1e-300)
-        series = np.vstack([np.linalg.eigh(_gram(moments))[1].T, flared]) @ self.white
+        """Possible spines: parameters, `hints`, and directions that are skewed or set the scale."""
+        bounded = np.tanh(self.whitened * len(self.x) ** 0.5 / 3)
+        moments = self.whitened @ (bounded[:, None] * bounded).reshape(-1, len(self.x)).T
+        scale_trend = self.whitened @ np.log((self.whitened**2).sum(0) + 1e-300)
+        series = np.vstack([np.linalg.eigh(_gram(moments))[1].T, scale_trend]) @ self.whitened
         found = np.linalg.lstsq(self.x, series.T, rcond=None)[0].T
         unexplained = self.residuals.std(1) > 1e-3
         return self._unit(np.vstack([np.eye(self.x.shape[1])[unexplained], found, hints]))
 
     def improve(self, spines: np.ndarray) -> tuple[np.ndarray, float]:
-        """The best of `spines`, before or after turning them toward a greater bend."""
-        turned, gains = spines.copy(), self.bend_gains(spines)
-        for _ in range(TURNS):
-            trial = self._turn(turned)
+        """Rotate `spines` toward more nonlinearity. Returns the best, old or new, and its gain."""
+        rotated, gains = spines.copy(), self.bend_gains(spines)
+        for _ in range(ROTATION_STEPS):
+            trial = self._rotate(rotated)
             trial_gains = self.bend_gains(trial)
             better = trial_gains > gains + 1e-3
             if not better.any():
                 break
-            turned[better], gains[better] = trial[better], trial_gains[better]
-        both = np.vstack([spines, turned])
+            rotated[better], gains[better] = trial[better], trial_gains[better]
+        both = np.vstack([spines, rotated])
         gains = self.gains(both)
         return both[np.argmax(gains)], gains.max()
 
-    def _turn(self, spines: np.ndarray) -> np.ndarray:
+    def _rotate(self, spines: np.ndarray) -> np.ndarray:
         """A Gauss-Newton step on each spine, for the direction that its curves predict best."""
         t, along, size = spines @ self.x.T, self._along(spines), self.x.shape[1]
-        cross = along[:, 1:] @ self.white.T
+        cross = along[:, 1:] @ self.whitened.T
         predicted = np.linalg.svd(cross, full_matrices=False)[2][:, :1]
-        outcome = predicted @ self.white
-        rest = self.white - predicted.swapaxes(1, 2) * outcome
+        outcome = predicted @ self.whitened
+        rest = self.whitened - predicted.swapaxes(1, 2) * outcome
         curves = self._unexplained(_curves(t, self.partners))
         held = np.concatenate([along[:, :1], curves], axis=1)
         curve = np.linalg.solve(_gram(held), held @ outcome.swapaxes(1, 2))[:, 1:].swapaxes(1, 2)
         slopes = curve @ (_curves(t + 1e-6, self.partners) - _curves(t, self.partners)) / 1e-6
         design = np.concatenate([self._unexplained(slopes * self.x.T), curves, rest], axis=1)
         gram = _gram(design)
-        gram[:, :size, :size] += spines[:, :, None] * spines[:, None, :]  # lengths are not at issue
+        # Only a spine's direction matters, so penalise changes in its length.
+        gram[:, :size, :size] += spines[:, :, None] * spines[:, None, :]
         return self._unit(
             spines + np.linalg.solve(gram, design @ outcome.swapaxes(1, 2))[:, :size, 0]
         )
@@ -175,7 +180,7 @@ class _Remainder:
         return float(np.log(np.abs(widths)).sum() - turning)
 
     def across(self) -> np.ndarray:
-        """Rows for the other directions, from those that the spines explain least."""
+        """The rest of the basis, starting with the directions that the spines explain least."""
         others = self.others @ self.x.T
         _, vectors = linalg.eigh(self.root @ self.root.T, _gram(others))
         return self._unit(vectors.T[::-1] @ self.others)

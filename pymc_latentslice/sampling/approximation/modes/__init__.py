@@ -1,1 +1,1 @@
-"""Finding separated modes, and telling their draws apart."""
+"""Finding well-separated modes, and assigning draws to them."""

@@ -1,7 +1,7 @@
-"""Quasi-Newton ascent by finite differences, from many starts at once.
+"""Multi-start BFGS maximisation of the log density, with finite-difference gradients.
 
-SciPy's optimisers take one start at a time, at a cost per iteration that exceeds a cheap density's
-whole search, and give up at the first -inf.
+All the runs advance together. SciPy's optimisers take one start at a time, give up at the first
+-inf, and have an overhead per iteration that exceeds the whole search on a cheap density.
 """
 
 from collections.abc import Callable
@@ -17,76 +17,82 @@ MAX_BACKTRACKS = 8
 SMALL_RISE = 0.003
 
 
-class Ends(NamedTuple):
-    """Where some climbs ended, the highest first."""
+class Optima(NamedTuple):
+    """The end points of several optimiser runs, in decreasing order of log density."""
 
     points: np.ndarray
-    heights: np.ndarray
-    stopped: np.ndarray  # rather than run out of iterations
-    level: np.ndarray  # stopped, and not by a wall or by rounding
+    logps: np.ndarray
+    stopped: np.ndarray  # whether the run stopped improving before its iterations ran out
+    stationary: np.ndarray  # whether it stopped at zero slope, not at a boundary or by rounding
 
-    def joined(self, other: "Ends") -> "Ends":
-        order = np.argsort(-np.append(self.heights, other.heights), kind="stable")
-        return Ends(*(np.concatenate(pair)[order] for pair in zip(self, other, strict=True)))
+    def joined(self, other: "Optima") -> "Optima":
+        order = np.argsort(-np.append(self.logps, other.logps), kind="stable")
+        return Optima(*(np.concatenate(pair)[order] for pair in zip(self, other, strict=True)))
 
 
 def climb(
     log_densities: LogDensities,
     starts: np.ndarray,
     guide: Student,
-    strides: np.ndarray,
+    max_steps: np.ndarray,
     h: float,
     iterations: int,
     wrap: Callable[[np.ndarray], np.ndarray],
-) -> Ends:
-    """Follow BFGS paths from the rows of `starts`.
+) -> Optima:
+    """Run BFGS from each row of `starts`.
 
-    `guide` is a guess at the shape of a mode, and `h` is the finite difference in its sds. No step
-    is longer than `strides`. A path that runs into a higher one is left out. `wrap` takes angles
-    into one turn, so that paths can meet.
+    `guide` is a guess at the shape of a mode, and `h` is the finite-difference step in its standard
+    deviations. No element changes by more than `max_steps` at a time. A run that comes close to a
+    better one is dropped. `wrap` maps angles into their principal interval, so that runs can meet.
     """
-    x, heights = starts.copy(), log_densities(starts)
+    x, logps = starts.copy(), log_densities(starts)
     count, size = x.shape
-    nudges = h / np.linalg.norm(guide.readout, axis=0)
+    increments = h / np.linalg.norm(guide.readout, axis=0)
     inverse_hessians = np.tile(guess := guide.axes.T @ guide.axes, (count, 1, 1))
-    escaped = np.zeros(count, bool)  # from a penalty, whose slope says nothing about the density
+    # This marks runs that have just left a penalty, whose slope says nothing about the density.
+    escaped = np.zeros(count, bool)
     slopes, steps, stalls = np.zeros_like(x), np.zeros_like(x), np.zeros(count, int)
-    kept, promised = np.isfinite(heights), np.zeros(count)
+    kept, predicted_rise = np.isfinite(logps), np.zeros(count)
     for iteration in range(iterations):
         live = np.flatnonzero(kept & (stalls < 2))
         if not live.size:
             break
-        nudged = log_densities((x[live, None] + np.diag(nudges)).reshape(-1, size))
-        rises = nudged.reshape(-1, size) - heights[live, None]
-        walled = ~np.isfinite(rises) | _is_cliff(-rises, heights[live, None])
-        slope = np.where(walled, 0, rises) / nudges
+        shifted = log_densities((x[live, None] + np.diag(increments)).reshape(-1, size))
+        rises = shifted.reshape(-1, size) - logps[live, None]
+        blocked = ~np.isfinite(rises) | _is_cliff(-rises, logps[live, None])
+        slope = np.where(blocked, 0, rises) / increments
         if iteration:
             change = slopes[live] - slope
             inverse_hessians[live] = _update(inverse_hessians[live], steps[live], change)
             inverse_hessians[escaped] = guess
         step = (inverse_hessians[live] @ slope[:, :, None])[:, :, 0]
-        step /= np.maximum(np.abs(step / strides).max(1, keepdims=True), 1)
-        promised[live] = (step * slope).sum(1)
-        step, reached = _backtrack(log_densities, x[live], heights[live], step, promised[live])
+        step /= np.maximum(np.abs(step / max_steps).max(1, keepdims=True), 1)
+        predicted_rise[live] = (step * slope).sum(1)
+        step, reached = _backtrack(log_densities, x[live], logps[live], step, predicted_rise[live])
 
-        # The height is not a sum of rises, which would lose its digits on the way up from -1e30.
-        rise, heights[live] = reached - heights[live], reached
+        # Store the log density itself. Adding up its increases from -1e30 would lose all precision.
+        rise, logps[live] = reached - logps[live], reached
         x[live], escaped[live] = wrap(x[live] + step), _is_cliff(rise, reached)
         slopes[live], steps[live] = slope, step
         stalls[live] = (stalls[live] + 1) * (rise < SMALL_RISE) + (rise == 0)
-        kept &= ~_overtaken(x @ guide.readout.T, heights)
-    order = np.flatnonzero(kept)[np.argsort(-heights[kept])]
+        kept &= ~_is_near_better_run(x @ guide.readout.T, logps)
+    order = np.flatnonzero(kept)[np.argsort(-logps[kept])]
     stopped = stalls[order] >= 2
-    return Ends(x[order], heights[order], stopped, stopped & (promised[order] < 10 * SMALL_RISE))
+    return Optima(
+        x[order], logps[order], stopped, stopped & (predicted_rise[order] < 10 * SMALL_RISE)
+    )
 
 
-def _is_cliff(falls: np.ndarray, tops: np.ndarray) -> np.ndarray:
-    """Whether each fall is so great, beside the height at its top, that it is onto a penalty."""
-    return falls > PENALTY + np.abs(tops)
+def _is_cliff(falls: np.ndarray, upper_logps: np.ndarray) -> np.ndarray:
+    """Whether each drop from `upper_logps` is so large that it must end on a penalty."""
+    return falls > PENALTY + np.abs(upper_logps)
 
 
 def _update(inverse_hessians: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """BFGS, stretched first if its steps have been too short, or instead on convex ground."""
+    """The BFGS update of the inverse Hessians, which are scaled up if steps have been too short.
+
+    Where the log density is convex the update is not valid, so they are only scaled up.
+    """
     s, y = steps[:, :, None], changes[:, :, None]
     expected = inverse_hessians @ y
     bend, weight = s.swapaxes(1, 2) @ y, y.swapaxes(1, 2) @ expected
@@ -101,23 +107,23 @@ def _update(inverse_hessians: np.ndarray, steps: np.ndarray, changes: np.ndarray
 def _backtrack(
     log_densities: LogDensities,
     x: np.ndarray,
-    heights: np.ndarray,
+    logps: np.ndarray,
     steps: np.ndarray,
-    promised: np.ndarray,
+    predicted_rise: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Shorten each step until it rises, or else to nothing. Returns the steps and new heights."""
-    lengths, reached, todo = np.ones(len(x)), heights.copy(), np.flatnonzero(promised > 1e-4)
+    """A backtracking line search. Returns the steps, 0 where it failed, and new log densities."""
+    lengths, reached, todo = np.ones(len(x)), logps.copy(), np.flatnonzero(predicted_rise > 1e-4)
     for _ in range(MAX_BACKTRACKS):
         if not todo.size:
             break
         found = log_densities(x[todo] + lengths[todo, None] * steps[todo])
-        rise, straight = found - heights[todo], lengths[todo] * promised[todo]
+        rise, straight = found - logps[todo], lengths[todo] * predicted_rise[todo]
         done = rise > 0.01 * straight
         reached[todo[done]], todo = found[done], todo[~done]
         lengths[todo] *= np.clip(straight / (straight - rise) / 2, 0.1, 0.5)[~done]
-    return np.where((reached > heights)[:, None], lengths[:, None] * steps, 0), reached
+    return np.where((reached > logps)[:, None], lengths[:, None] * steps, 0), reached
 
 
-def _overtaken(u: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def _is_near_better_run(u: np.ndarray, logps: np.ndarray) -> np.ndarray:
     near = ((u[:, None] - u) ** 2).sum(2) < 1 + u.shape[1] / 4
-    return (near & (heights[:, None] < heights)).any(1)
+    return (near & (logps[:, None] < logps)).any(1)

@@ -1,4 +1,4 @@
-"""A mode's rough shape and weight, and what draws say of them."""
+"""The approximate shape and weight of one mode, and how draws are used to update them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,21 +7,22 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_latentslice.sampling.approximation.curvature import LogDensities
-from pymc_latentslice.sampling.approximation.maps.chart import Chart
+from pymc_latentslice.sampling.approximation.maps.mode_approximation import ModeApproximation
 from pymc_latentslice.sampling.kernels.ellipse import Student, student_log_density
 
-DIP = 2.0  # how far the log density must fall between two places for them to be two modes
+# Two points are in different modes only if the log density drops by this much between them.
+MIN_BARRIER = 2.0
 
 
 @dataclass(eq=False)
 class Mode:
     fit: Student
     weight: float
-    chart: Chart
+    approximation: ModeApproximation
 
     @classmethod
     def of(cls, fit: Student, weight: float = 1.0) -> "Mode":
-        return cls(fit, weight, Chart.linear(fit))
+        return cls(fit, weight, ModeApproximation.linear(fit))
 
 
 def squared_radii(fit: Student, points: np.ndarray) -> np.ndarray:
@@ -39,9 +40,9 @@ def label(modes: Sequence[Mode], draws: np.ndarray) -> np.ndarray:
 
 
 def separated(
-    modes: Sequence[Mode], draws: np.ndarray, heights: np.ndarray, log_densities: LogDensities
+    modes: Sequence[Mode], draws: np.ndarray, logps: np.ndarray, log_densities: LogDensities
 ) -> list[Mode]:
-    """The modes, less any whose draws run into those of an earlier one, as along a ridge."""
+    """Drop any mode whose draws adjoin those of an earlier one, as happens along a ridge."""
     labels = label(modes, draws)
     for k in np.unique(labels)[1:]:
         own, earlier = (
@@ -49,13 +50,19 @@ def separated(
         )
         distances = cdist(own @ modes[k].fit.readout.T, earlier @ modes[k].fit.readout.T)
         i, j = divmod(int(distances.argmin()), len(earlier))
-        if log_densities((own[[i]] + earlier[j]) / 2)[0] > np.median(heights[labels == k]) - DIP:
-            return separated([*modes[:k], *modes[k + 1 :]], draws, heights, log_densities)
+        if (
+            log_densities((own[[i]] + earlier[j]) / 2)[0]
+            > np.median(logps[labels == k]) - MIN_BARRIER
+        ):
+            return separated([*modes[:k], *modes[k + 1 :]], draws, logps, log_densities)
     return list(modes)
 
 
 def reweigh(modes: Sequence[Mode], labels: np.ndarray) -> None:
-    """Move the weights toward the draws' shares, as far as the chain has changed modes."""
+    """Move the weights toward each mode's share of the draws.
+
+    The more often the chain has switched modes, the more those shares are trusted.
+    """
     trust = np.count_nonzero(np.diff(labels)) + len(labels) / 50
     total = sum(mode.weight for mode in modes)
     for k, mode in enumerate(modes):

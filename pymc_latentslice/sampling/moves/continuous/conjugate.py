@@ -1,41 +1,27 @@
 """Drawing Dirichlet rows and beta variables from their conjugate law, given all the integers.
 
-On PyMC's scale such a row has the log density sum(a * log(shares)), so its slopes at two fixed
-points give `a`. That is only a proposal, with a Metropolis-Hastings correction, so conjugacy needs
-no proof. Summed integers are drawn for the move and then forgotten, which is data augmentation.
+On PyMC's transformed scale, a row of probabilities p has the log density sum(a * log(p)), so its
+gradients at two fixed points give `a`. That is only a proposal, with a Metropolis-Hastings
+correction, so conjugacy needs no proof. Summed integers are drawn for the move and then forgotten,
+which is data augmentation.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from pymc_latentslice.jit.binding import Bound, bind, run
 from pymc_latentslice.jit.compiling import allocating_kernel, lean
 from pymc_latentslice.jit.routine import Routine, evaluate
-from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.sampling.chains.block import SIMPLEX, Block
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS, State, Target, copy_into
-from pymc_latentslice.sampling.moves.move import Geometry, Move
+from pymc_latentslice.sampling.moves.move import Geometry, Move, Survey
 
-# A row's last log share, before they are normalised, is this times the sum of the others.
-SIMPLEX, LOGIT = -1, 0
+# A variable counts as conjugate if the log acceptance ratio is this near 0 in so many trial moves.
 PROBES, MOST_MISMATCH = 3, 0.3
-# A topic model has modes of no mass, so warm-up starts from the best of several short runs.
+# A topic model has local modes of negligible mass, so warm-up starts from the best of several runs.
 FIRST_RUNS, FIRST_MOVES = 10, 80
-
-
-class Completion(NamedTuple):
-    """What the move needs of a chain: the density of the reals given all the integers."""
-
-    rows: dict[str, np.ndarray]  # for each variable that may be conjugate: start, length, kind
-    draw_integers: Bound
-    total: Routine
-    gradient: Routine
-    cost: float  # of one move, in nominal nanoseconds
-
-    @property
-    def size(self) -> int:
-        return sum(int(rows[:, 1].sum()) for rows in self.rows.values())
 
 
 @lean
@@ -54,7 +40,10 @@ def _log_density(a: np.ndarray, row: np.ndarray, kind: int) -> float:
 
 @lean
 def _concentrations(a: np.ndarray, at_zero: np.ndarray, at_one: float, kind: int) -> bool:
-    """Set `a` from the slopes at 0, and from the first one where the first element is 1."""
+    """Solve for the Dirichlet parameters `a`, and return whether they are valid.
+
+    `at_zero` is the gradient at 0. `at_one` is its first entry when the first element is 1.
+    """
     n, last = at_zero.size, np.exp(float(kind))
     even, uneven = (1 + kind) / (n + 1), (np.e + kind * last) / (np.e + last + n - 1)
     total = left = (at_zero[0] - at_one) / (uneven - even)
@@ -71,7 +60,7 @@ def _concentrations(a: np.ndarray, at_zero: np.ndarray, at_one: float, kind: int
 
 @lean
 def _draw(rng: np.random.Generator, a: np.ndarray, row: np.ndarray, kind: int) -> None:
-    """From the logs of gammas, made so that a small concentration does not underflow."""
+    """Draw a Dirichlet row from gamma variates, on the log scale so that none underflows."""
     last = total = 0.0
     for j in range(row.size + 1):
         last = np.log(rng.standard_gamma(a[j] + 1)) - rng.standard_exponential() / a[j]
@@ -90,12 +79,12 @@ def conjugate_move(
     total: Routine,
     gradient: Routine,
     rows: np.ndarray,
-    room: np.ndarray,
+    workspace: np.ndarray,
     mismatch: np.ndarray,
 ) -> None:
     """Leaves the log of the acceptance ratio in `mismatch`, which is 0 for conjugate rows."""
     run(draw_integers)
-    x, candidate, at_zero, a = state.x, target.candidate, room[0], room[1]
+    x, candidate, at_zero, a = state.x, target.candidate, workspace[0], workspace[1]
     target.tally[EVALUATIONS] += 4
     mismatch[0] = np.nan
     copy_into(candidate, x)
@@ -120,23 +109,25 @@ def conjugate_move(
 
 
 @dataclass(frozen=True, eq=False)
-class Conjugate(Move):
-    name = "conjugate"
-    first_share, sturdy = 3.0, True
+class Conjugate(Move[Block]):
+    name = "conjugate proposal"
+    first_count, follows_density = 3.0, True
 
     variables: tuple[str, ...] = ()  # those that have proved conjugate
 
     @classmethod
-    def untuned(cls, chain: Chain) -> Self | None:
-        return None if chain.completion is None else cls()
+    def untuned(cls, chain: Block) -> Self | None:
+        return None if chain.complete_data is None else cls()
 
     def is_usable(self, geometry: Geometry) -> bool:
         return bool(self.variables)
 
-    def started(self, chain: Chain) -> Self:
+    def searched(self, chain: Block, survey: Survey) -> Self | None:
         """Find the conjugate variables, and move toward the posterior with them."""
+        if survey.draw:
+            return None
         move, mismatch, start = self, np.zeros(1), chain.x.copy()
-        for name in chain.completion.rows:
+        for name in chain.complete_data.rows:
             trial = replace(move, variables=(*move.variables, name))
             kernel = trial._bind(chain, mismatch)
             for _ in range(PROBES):
@@ -155,17 +146,17 @@ class Conjugate(Move):
             chain.logp[0], chain.x[:] = max(ends, key=lambda end: end[0])
         return move
 
-    def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
+    def usual_evaluations(self, chain: Block, geometry: Geometry) -> float:
         return 5
 
-    def overhead(self, chain: Chain, geometry: Geometry) -> float:
-        return max(chain.completion.cost - 5 * chain.cost, 0)
+    def work(self, chain: Block, geometry: Geometry, evaluations: float) -> float:
+        return evaluations * chain.cost + max(chain.complete_data.cost - 5 * chain.cost, 0)
 
-    def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
+    def bind(self, chain: Block, geometry: Geometry, gain: float) -> Bound:
         return self._bind(chain, np.zeros(1))
 
-    def _bind(self, chain: Chain, mismatch: np.ndarray) -> Bound:
-        found, room = chain.completion, np.empty((2, chain.x.size + 1))
+    def _bind(self, chain: Block, mismatch: np.ndarray) -> Bound:
+        found, workspace = chain.complete_data, np.empty((2, chain.x.size + 1))
         rows = np.vstack([np.zeros((0, 3), np.int64), *(found.rows[n] for n in self.variables)])
         routines = found.draw_integers, found.total, found.gradient
-        return bind(conjugate_move, chain.target, chain.state, *routines, rows, room, mismatch)
+        return bind(conjugate_move, chain.target, chain.state, *routines, rows, workspace, mismatch)

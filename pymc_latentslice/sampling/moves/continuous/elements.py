@@ -1,10 +1,10 @@
-"""A latent slice for each element, a whole colour at once."""
+"""Coordinate-wise latent slice sampling, updating conditionally independent elements at once."""
 
 import numpy as np
 
 from pymc_latentslice.jit.binding import Bound, bind
 from pymc_latentslice.jit.compiling import kernel
-from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.colours import Bench, shrink_together
 from pymc_latentslice.sampling.kernels.slices import arm, follow
 from pymc_latentslice.sampling.kernels.target import State, Target
@@ -21,7 +21,7 @@ def elements_move(
     stretch: np.ndarray,
     gain: float,
 ) -> None:
-    """Move each of `colours` in turn, in windows `stretch[0]` times as wide as usual."""
+    """Move each of `colours` in turn, in brackets `stretch[0]` times as wide as usual."""
     rng, x, trials = target.rng, state.x, bench.trials
     for c in colours:
         colour = bench.sites[bench.starts[c] : bench.starts[c + 1]]
@@ -36,13 +36,13 @@ def elements_move(
             scales[trial.element] = follow(scales[trial.element], trial.value - trial.origin, gain)
 
 
-class Elements(Move):
-    name = "elements"
-    first_share, floor, doubt = 0.4, 0.04, 0.1
+class Elements(Move[Block]):
+    name = "slices of elements"
+    first_count, least_share, fallback_share = 0.4, 0.04, 0.1
 
-    def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
+    def usual_evaluations(self, chain: Block, geometry: Geometry) -> float:
         return 4 * chain.colour_count
 
-    def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
+    def bind(self, chain: Block, geometry: Geometry, gain: float) -> Bound:
         settings = np.arange(chain.colour_count), geometry.element_scales, np.ones(1), gain
         return bind(elements_move, chain.target, chain.state, chain.bench, *settings)

@@ -1,4 +1,4 @@
-"""A slice along an ellipse of the fitted Student-t (Nishihara, Murray and Adams 2014)."""
+"""Generalised elliptical slice sampling on a fitted t (Nishihara, Murray and Adams 2014)."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_latentslice.jit.binding import Bound, bind
 from pymc_latentslice.jit.compiling import kernel
-from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.ellipse import Student, arc, inner, slice_angle
 from pymc_latentslice.sampling.kernels.slices import follow
 from pymc_latentslice.sampling.kernels.target import State, Target
@@ -15,10 +15,15 @@ from pymc_latentslice.sampling.moves.move import Geometry, Move
 
 @kernel
 def ellipse_move(
-    target: Target, state: State, fit: Student, room: np.ndarray, scale: np.ndarray, gain: float
+    target: Target,
+    state: State,
+    fit: Student,
+    workspace: np.ndarray,
+    scale: np.ndarray,
+    gain: float,
 ) -> None:
     rng, x = target.rng, state.x
-    offset, u, v, nu = room[0], room[1], room[2], room[3]
+    offset, u, v, nu = workspace[0], workspace[1], workspace[2], workspace[3]
     for j in range(x.size):
         offset[j], nu[j] = x[j] - fit.location[j], 0.0
     for i in range(x.size):
@@ -38,9 +43,9 @@ def ellipse_move(
 
 
 @dataclass(frozen=True, eq=False)
-class Ellipse(Move):
-    name = "ellipse"
-    first_share, blind_share = 1.5, 2.0
+class Ellipse(Move[Block]):
+    name = "fitted ellipse"
+    first_count, blind_count = 1.5, 2.0
     fitted = True
 
     scale: np.ndarray = field(default_factory=lambda: np.ones(1))  # of the angle
@@ -48,12 +53,14 @@ class Ellipse(Move):
     def is_usable(self, geometry: Geometry) -> bool:
         return geometry.fit.dof > 0
 
-    def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
+    def usual_evaluations(self, chain: Block, geometry: Geometry) -> float:
         return 4
 
-    def overhead(self, chain: Chain, geometry: Geometry) -> float:
-        return chain.x.size * (10 + chain.x.size / 2)
+    def work(self, chain: Block, geometry: Geometry, evaluations: float) -> float:
+        return evaluations * chain.cost + chain.x.size * (10 + chain.x.size / 2)
 
-    def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
-        room = np.empty((4, chain.x.size))
-        return bind(ellipse_move, chain.target, chain.state, geometry.fit, room, self.scale, gain)
+    def bind(self, chain: Block, geometry: Geometry, gain: float) -> Bound:
+        workspace = np.empty((4, chain.x.size))
+        return bind(
+            ellipse_move, chain.target, chain.state, geometry.fit, workspace, self.scale, gain
+        )

@@ -1,25 +1,26 @@
-"""A leap to one independent draw of the approximation, in whichever mode that lies."""
+"""Independence Metropolis-Hastings, with the fitted mixture over all modes as the proposal."""
 
 import numpy as np
 
 from pymc_latentslice.jit.binding import Bound, bind
 from pymc_latentslice.jit.compiling import kernel
-from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.slices import accept, draw_slice
 from pymc_latentslice.sampling.kernels.target import State, Target
 from pymc_latentslice.sampling.kernels.transport import (
     Approximation,
-    Room,
+    MapWorkspace,
     bend,
     log_approximation,
     pick,
 )
-from pymc_latentslice.sampling.moves.move import Geometry, MappedMove
+from pymc_latentslice.sampling.moves.continuous.mapped import MappedMove
+from pymc_latentslice.sampling.moves.move import Geometry
 
 
 @kernel
-def leap_move(target: Target, state: State, q: Approximation, room: Room) -> None:
-    """The slice is of the target over `q`, so this is Metropolis and Hastings's rule."""
+def independence_move(target: Target, state: State, q: Approximation, room: MapWorkspace) -> None:
+    """Testing one proposal against a slice of target / `q` is the Metropolis-Hastings rule."""
     rng, logq = target.rng, log_approximation(q, state.x, room)
     if logq == -np.inf:
         return
@@ -34,14 +35,14 @@ def leap_move(target: Target, state: State, q: Approximation, room: Room) -> Non
         accept(target, state, cut, logq)
 
 
-class Leap(MappedMove):
-    name = "leap"
-    first_share, floor = 1.0, 0.05
+class Independence(MappedMove):
+    name = "independence proposal"
+    first_count, least_share = 1.0, 0.05
 
-    def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
+    def usual_evaluations(self, chain: Block, geometry: Geometry) -> float:
         return 1
 
-    def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
+    def bind(self, chain: Block, geometry: Geometry, gain: float) -> Bound:
         q = geometry.approximation
         assert q is not None
-        return bind(leap_move, chain.target, chain.state, q, Room.for_(q))
+        return bind(independence_move, chain.target, chain.state, q, MapWorkspace.for_(q))

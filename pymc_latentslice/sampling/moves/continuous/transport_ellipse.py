@@ -1,4 +1,4 @@
-"""A slice along an ellipse that a map has bent to follow a ridge (Cabezas and Nemeth 2023)."""
+"""Transport elliptical slice sampling (Cabezas and Nemeth 2023), which follows curved ridges."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_latentslice.jit.binding import Bound, bind
 from pymc_latentslice.jit.compiling import kernel
-from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.ellipse import arc, inner
 from pymc_latentslice.sampling.kernels.slices import (
     MAX_SHRINKS,
@@ -18,30 +18,34 @@ from pymc_latentslice.sampling.kernels.slices import (
 from pymc_latentslice.sampling.kernels.target import State, Target, copy_into
 from pymc_latentslice.sampling.kernels.transport import (
     Approximation,
-    Room,
+    MapWorkspace,
     bend,
     log_approximation,
     pick,
     straighten,
 )
-from pymc_latentslice.sampling.moves.move import Geometry, MappedMove
+from pymc_latentslice.sampling.moves.continuous.mapped import MappedMove
+from pymc_latentslice.sampling.moves.move import Geometry
 
-# A map that has lost the point to rounding has no candidates near it. That is no fault of the
-# density's, so the move gives up at this width without counting a failure.
-LEAST_WINDOW = 1e-6
+# Rounding may keep a map and its inverse from returning to the current point, so that no candidate
+# is near it. The density is not at fault, so the move stops at this width and counts no failure.
+MIN_BRACKET = 1e-6
 
 
 @kernel
-def bent_move(
+def transport_ellipse_move(
     target: Target,
     state: State,
     q: Approximation,
-    room: Room,
+    room: MapWorkspace,
     ellipse: np.ndarray,
     scale: np.ndarray,
     gain: float,
 ) -> None:
-    """Draw a component given x, which leaves that component times the target over all of `q`."""
+    """Draw a mixture component given x, and then slice along an ellipse of that component.
+
+    Given the component, x has that component's density times target / `q`. So the ratio is sliced.
+    """
     rng, logq = target.rng, log_approximation(q, state.x, room)
     if logq == -np.inf:
         return
@@ -56,7 +60,7 @@ def bent_move(
 
     lower, upper = arc(rng, scale[0])
     for _ in range(MAX_SHRINKS):
-        if upper - lower < LEAST_WINDOW:
+        if upper - lower < MIN_BRACKET:
             return
         angle = uniform(rng, lower, upper)
         cos, sin = np.cos(angle), np.sin(angle)
@@ -74,17 +78,17 @@ def bent_move(
 
 
 @dataclass(frozen=True, eq=False)
-class Bent(MappedMove):
-    name = "bent"
-    first_share, floor = 1.0, 0.1
+class TransportEllipse(MappedMove):
+    name = "transport ellipse"
+    first_count, least_share = 1.0, 0.1
 
     scale: np.ndarray = field(default_factory=lambda: np.ones(1))  # of the angle
 
-    def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
+    def usual_evaluations(self, chain: Block, geometry: Geometry) -> float:
         return 3
 
-    def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
+    def bind(self, chain: Block, geometry: Geometry, gain: float) -> Bound:
         q = geometry.approximation
         assert q is not None
-        rooms = Room.for_(q), np.empty((2, chain.x.size))
-        return bind(bent_move, chain.target, chain.state, q, *rooms, self.scale, gain)
+        rooms = MapWorkspace.for_(q), np.empty((2, chain.x.size))
+        return bind(transport_ellipse_move, chain.target, chain.state, q, *rooms, self.scale, gain)

@@ -1,4 +1,7 @@
-"""One very wide window: for a colour, along an axis, or in a random direction."""
+"""Slice sampling with a very wide bracket, which can reach distant modes and tails.
+
+It updates one colour of elements, or moves along a fitted axis or in a random direction.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,7 @@ import numpy as np
 
 from pymc_latentslice.jit.binding import Bound, bind, run
 from pymc_latentslice.jit.compiling import kernel
-from pymc_latentslice.sampling.chains.block import Chain
+from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.target import INFINITIES, NANS, WIDE_NANS, Target, copy_into
 from pymc_latentslice.sampling.moves.continuous.axes import axes_move
 from pymc_latentslice.sampling.moves.continuous.elements import elements_move
@@ -42,19 +45,19 @@ def wide_move(
                 direction[j] = geometry.element_scales[j] * rng.standard_normal()
         run(on_line)
 
-    # So far out, sound densities overflow. That is counted, but is no cause for alarm.
+    # Valid densities can overflow this far out, so count NaN and +inf separately, with no warning.
     tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
     tally[NANS], tally[INFINITIES] = nans, infinities
 
 
-class Wide(Move):
-    name = "wide"
-    first_share, blind_share, floor, doubt = 0.0, 2.0, 0.06, 0.1
+class Wide(Move[Block]):
+    name = "wide slice"
+    first_count, blind_count, least_share, fallback_share = 0.0, 2.0, 0.06, 0.1
 
-    def usual_evaluations(self, chain: Chain, geometry: Geometry) -> float:
+    def usual_evaluations(self, chain: Block, geometry: Geometry) -> float:
         return 10
 
-    def bind(self, chain: Chain, geometry: Geometry, gain: float) -> Bound:
+    def bind(self, chain: Block, geometry: Geometry, gain: float) -> Bound:
         pick = Pick(np.zeros(1, np.int64), np.zeros((1, chain.x.size)), np.ones(1))
         on_chain, scales = (chain.target, chain.state), geometry.element_scales
         colour = bind(elements_move, *on_chain, chain.bench, pick.colour, scales, pick.stretch, 0.0)

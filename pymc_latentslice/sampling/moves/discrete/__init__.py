@@ -1,1 +1,1 @@
-"""Finding the integers that can only move together, and how."""
+"""Moves of integers, and the searches that find where they are needed."""

@@ -1,11 +1,17 @@
-"""Short integer directions that leave linear forms unchanged, or nearly so."""
+"""Short integer directions that leave linear forms unchanged, or nearly so.
+
+A *form* is a linear combination of integers that the density uses, such as a table's margin. The
+directions play the part of a Markov basis (Diaconis and Sturmfels 1998), but are found
+heuristically and need not connect all states.
+"""
 
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+
+from pymc_latentslice.density.factors.groups import connected_columns
 
 # Elements are searched in dense blocks: small groups share one, and a huge group is split.
 SMALL_BLOCK, LARGE_BLOCK = 64, 512
@@ -14,29 +20,24 @@ MOST_SOFT_WALKS, MAX_SOFT_WALK = LARGE_BLOCK, 4
 MAX_STEP, MAX_ROUNDS, ROUNDING = 1e4, 64, 1e-7
 
 
-def groups_of(rows: sparse.csr_array) -> np.ndarray:
-    """A label for each column, shared by those that rows tie together."""
-    firsts = np.repeat(rows.indptr[:-1], np.diff(rows.indptr))
-    ties = np.ones(rows.nnz, bool), (rows.indices[firsts], rows.indices)
-    return connected_components(sparse.csr_array(ties, (rows.shape[1],) * 2), directed=False)[1]
-
-
 def null_directions(forms: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_array:
     """A basis of the integer directions that keep every form, and many more short ones.
 
-    A basis alone leaves gaps where bounds bind, as they do in a table of small counts.
+    A lattice basis alone may not connect the states near bounds, as in a table of small counts.
     """
     found = [forms[:0]]
     for columns, block in _blocks(forms, rng):
         if len(basis := _shortened(_eliminated(block)[0])):
             count = WALKS_PER_ELEMENT * len(columns)
             ends, costs = _walks((block.T @ block).toarray(), count, MAX_WALK, rng)
-            found.append(_widened(np.vstack([basis, ends[costs < ROUNDING]]), columns, forms))
+            found.append(
+                _in_all_columns(np.vstack([basis, ends[costs < ROUNDING]]), columns, forms)
+            )
     return sparse.vstack(found, "csr")
 
 
 def finest_directions(forms: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_array:
-    """For each form, a direction that changes it as little as can be, and none that is before it.
+    """For each form, a direction that changes it by the least amount and changes no earlier form.
 
     With those that keep every form, they span all integer directions.
     """
@@ -44,25 +45,25 @@ def finest_directions(forms: sparse.csr_array, rng: np.random.Generator) -> spar
     for columns, block in _blocks(forms, rng):
         basis, finest = _eliminated(block)
         both = _shortened(np.vstack([basis, finest]), len(basis))
-        found.append(_widened(both[len(basis) :], columns, forms))
+        found.append(_in_all_columns(both[len(basis) :], columns, forms))
     return sparse.vstack(found, "csr")
 
 
 def easy_directions(
     forms: sparse.csr_array, form_weights: np.ndarray, weights: np.ndarray, rng: np.random.Generator
 ) -> sparse.csr_array:
-    """Directions that disturb the weighted forms and elements far less than one element does."""
+    """Directions that change the weighted forms and elements far less than a unit step does."""
     found = [forms[:0]]
     for columns, block in _blocks(sparse.diags_array(np.sqrt(form_weights)) @ forms, rng):
         metric = (block.T @ block).toarray() + np.diag(weights[columns])
         count = min(WALKS_PER_ELEMENT * len(columns), MOST_SOFT_WALKS)
         ends, costs = _walks(metric, count, MAX_SOFT_WALK, rng)
-        found.append(_widened(ends[costs < 0.5], columns, forms))
+        found.append(_in_all_columns(ends[costs < 0.5], columns, forms))
     return sparse.vstack(found, "csr")
 
 
 def combinations(directions: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_array:
-    """Sums and differences of directions that share an element, which step over gaps."""
+    """Sums and differences of directions that share an element, to skip impossible states."""
     columns, rows = directions.tocsc(), np.repeat(np.arange(directions.shape[0]), 2)
     places = directions.indptr[rows] + rng.integers(np.diff(directions.indptr)[rows])
     elements = directions.indices[places]
@@ -76,7 +77,7 @@ def combinations(directions: sparse.csr_array, rng: np.random.Generator) -> spar
 def _blocks(
     forms: sparse.csr_array, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
-    used, labels, by_column = np.unique(forms.indices), groups_of(forms), forms.tocsc()
+    used, labels, by_column = np.unique(forms.indices), connected_columns(forms), forms.tocsc()
     used = used[np.argsort(labels[used], kind="stable")]
     blocks: list[np.ndarray] = []
     for group in np.split(used, np.flatnonzero(np.diff(labels[used])) + 1) if used.size else []:
@@ -92,14 +93,16 @@ def _blocks(
         yield columns, block[np.flatnonzero(np.diff(block.indptr))]
 
 
-def _widened(found: np.ndarray, columns: np.ndarray, forms: sparse.csr_array) -> sparse.csr_array:
+def _in_all_columns(
+    found: np.ndarray, columns: np.ndarray, forms: sparse.csr_array
+) -> sparse.csr_array:
     short = sparse.csr_array(found[np.abs(found).max(1) <= MAX_STEP])
     shape = short.shape[0], forms.shape[1]
     return sparse.csr_array((short.data, columns[short.indices], short.indptr), shape=shape)
 
 
 def _eliminated(forms: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Euclid's algorithm on each form in turn leaves one direction that changes it.
+    """Apply Euclid's algorithm to each form in turn, until only one direction changes that form.
 
     Returns a basis of the directions that keep every form, and the ones that were set aside.
     """
@@ -128,7 +131,7 @@ def _eliminated(forms: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _shortened(basis: np.ndarray, count: int | None = None) -> np.ndarray:
-    """Take multiples of the first `count` directions from others, while that shortens them."""
+    """Subtract multiples of the first `count` directions from others while that shortens them."""
     for _ in range(MAX_ROUNDS):
         before = np.square(basis).sum()
         for i, direction in enumerate(basis[:count]):
@@ -146,7 +149,7 @@ def _shortened(basis: np.ndarray, count: int | None = None) -> np.ndarray:
 def _walks(
     metric: np.ndarray, count: int, length: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From a step of one element, add unit steps that undo its effects, greedily but with noise.
+    """From a unit step in one element, add unit steps that cancel its effect, greedily with noise.
 
     Returns the cheapest point of each walk, and its cost as a share of that of its first step.
     """

@@ -1,67 +1,91 @@
-"""Looking at the density away from a chain's state, without moving the chain."""
-
-import itertools
-from collections.abc import Callable, Iterator
+"""Questions about a chain of integers, and looks at its density that do not move it."""
 
 import numpy as np
-from scipy import sparse
 
-from pymc_latentslice.density.evaluation.density import Density
+from pymc_latentslice.density.factors.sites import ONE_HOT, site_of
 from pymc_latentslice.sampling.chains.conditional import Conditional
-from pymc_latentslice.sampling.kernels.colours import Colours
-from pymc_latentslice.sampling.moves.discrete.pool import bounds, membership, site_of
+from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 
-Gauge = Callable[[np.ndarray], np.ndarray]
+# A fall in the log density that a single-site update all but never crosses.
+WALL = 10.0
 
 
-def levels_within_bounds(chain: Conditional, points: np.ndarray) -> np.ndarray:
+def per_element(chain: Conditional, attribute: str) -> np.ndarray:
+    """An attribute of the supports, for each element of `x`."""
+    flags = [getattr(chain.density.supports[name], attribute) for name in chain.spans]
+    return np.array(flags)[variable_of(chain)]
+
+
+def variable_of(chain: Conditional) -> np.ndarray:
+    """For each element, the place of its variable among the chain's."""
+    lengths = [span.stop - span.start for span in chain.spans.values()]
+    return np.repeat(np.arange(len(lengths)), lengths)
+
+
+def swept_elements(chain: Conditional) -> np.ndarray:
+    """Whether the chain's sweeps visit each element. The others are summed out."""
+    sites = chain.density.factors.sites
+    return np.isin(sites.start, chain.colours.sites.start)[site_of(sites)]
+
+
+def pinned_elements(chain: Conditional, free: np.ndarray) -> np.ndarray:
+    """The swept elements that are not `free`, for which no second value has proved possible."""
+    sites = chain.density.factors.sites
+    site = site_of(sites)
+    label_moved = (sites.kind == ONE_HOT) & (np.bincount(site, free) > 0)
+    return swept_elements(chain) & ~free & ~label_moved[site]
+
+
+def log_densities_within_bounds(chain: Conditional, points: np.ndarray) -> np.ndarray:
     """The log density at each row, without evaluating any that is out of bounds."""
-    (least, most), levels = bounds(chain), np.full(len(points), -np.inf)
+    (least, most), levels = chain.density.bounds, np.full(len(points), -np.inf)
     inside = ((least <= points) & (points <= most)).all(1)
     with chain.exploring():
         levels[inside] = chain.log_densities(points[inside])
     return levels
 
 
-def readers_of(density: Density, groups: np.ndarray, elements: np.ndarray) -> sparse.csr_array:
-    """The (group, entry) matrix."""
-    return membership(density, groups, elements).T.tocsr() @ density.factors.readers
+def single_site_falls(chain: Conditional, values: np.ndarray) -> np.ndarray:
+    """For each element, the fall in the log density if it alone took its place in `values`.
 
-
-def gauge(chain: Conditional, groups: np.ndarray, elements: np.ndarray) -> Gauge:
-    """For a point within bounds, each group's conditional log density, up to a constant.
-
-    Each of `elements` is in one of the `groups`, numbered from 0, which must be of one colour.
+    An element of a row with a fixed total cannot change alone, so its fall is infinite.
     """
-    density, factors = chain.density, chain.density.factors
-    if not density.structure.is_coloured or factors.alone[site_of(factors.sites)[elements]].any():
-        return lambda x: chain.log_densities(x[None])
-    readers = readers_of(density, groups, elements)
+    density, (least, most) = chain.density, chain.density.bounds
+    sites, starts, _ = density.structure.colours
+    falls = np.where(values == chain.x, 0, np.inf)
+    wanted = (values != chain.x) & (least <= values) & (values <= most)
+    wanted &= (density.factors.sites.length == 1)[site_of(density.factors.sites)]
+    sizes = np.diff(starts)
+    alone = sites["start"][starts[:-1][sizes == 1]]
+    alone = alone[wanted[alone]]
+    with chain.exploring(), np.errstate(invalid="ignore"):
+        for some in (
+            np.array_split(alone, 1 + alone.size * chain.x.size // 2**20) if alone.size else ()
+        ):
+            points = np.tile(chain.x, (1 + some.size, 1))
+            points[1 + np.arange(some.size), some] = values[some]
+            here, *there = chain.log_densities(points)
+            falls[some] = here - np.array(there)
+        for first, size in zip(starts[:-1][sizes > 1], sizes[sizes > 1], strict=True):
+            elements = sites["start"][first : first + size]
+            if (elements := elements[wanted[elements]]).size:
+                x = chain.x.copy()
+                x[elements] = values[elements]
+                readers = density.factors.readers[site_of(density.factors.sites)[elements]]
+                falls[elements] = readers @ _entries(chain, chain.x) - readers @ _entries(chain, x)
+    return np.where(falls > -np.inf, falls, np.inf)
 
-    def levels(x: np.ndarray) -> np.ndarray:
-        sums = readers @ density.entries(x, chain.given)[:-1]
-        return np.where(sums < np.inf, sums, -np.inf)
 
-    return levels
-
-
-def by_colour(colours: Colours, wanted: np.ndarray) -> Iterator[np.ndarray]:
-    """The `start` of each site of each colour in turn, if it is among those that a mask wants."""
-    starts = colours.sites["start"]
-    for first, last in itertools.pairwise(colours.starts):
-        if (some := starts[first:last][wanted[starts[first:last]]]).size:
-            yield some
+def _entries(chain: Conditional, x: np.ndarray) -> np.ndarray:
+    chain.tally[EVALUATIONS] += 1
+    return chain.density.entries(x, chain.given)[:-1]
 
 
-def lone_falls(chain: Conditional, values: np.ndarray) -> np.ndarray:
-    """For each element, the fall in the log density if it alone took its place in `values`."""
-    (least, most), falls = bounds(chain), np.where(values == chain.x, 0, np.inf)
-    sites = chain.density.factors.sites
-    free_of_totals = np.repeat(sites.length == 1, sites.length)
-    wanted = (values != chain.x) & (least <= values) & (values <= most) & free_of_totals
-    with chain.exploring():
-        for elements in by_colour(chain.density.structure.colours, wanted):
-            levels, x = gauge(chain, np.arange(len(elements)), elements), chain.x.copy()
-            x[elements] = values[elements]
-            falls[elements] = levels(chain.x) - levels(x)
-    return falls
+def step_falls(chain: Conditional, elements: np.ndarray) -> np.ndarray:
+    """For each element of `x` among these, the lesser fall if it alone steps up or down. Else 0."""
+    steps = np.isin(np.arange(chain.x.size), elements)
+    return np.minimum(*(single_site_falls(chain, chain.x + sign * steps) for sign in (1, -1)))
+
+
+def is_behind_a_wall(chain: Conditional, elements: np.ndarray) -> np.ndarray:
+    return step_falls(chain, elements) > WALL

@@ -1,4 +1,4 @@
-"""Calling a user's Python Ops from compiled code."""
+"""Calling a user's black-box Python Ops (*foreign* ops) from compiled code."""
 
 import hashlib
 import itertools
@@ -17,16 +17,16 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_latentslice.density.graph.facts import perform, rebuild
 from pymc_latentslice.density.graph.loops import Loop
-from pymc_latentslice.density.graph.ops import foreign_names, has_numba, is_foreign
+from pymc_latentslice.density.graph.ops import black_box_names, has_numba, is_black_box
 from pymc_latentslice.jit.sources import source_key
 
 
 def tame(node: Apply) -> list[Variable] | None:
     """A rule for `rebuild`: wrap each black box that only Python can run."""
-    if isinstance(node.op, Scan) and foreign_names([node]):
+    if isinstance(node.op, Scan) and black_box_names([node]):
         loop = Loop(node)
         return loop.rebuilt(rebuild(loop.outputs, tame))[0]
-    if not is_foreign(node.op) or type(node.op).perform is Op.perform:
+    if not is_black_box(node.op) or type(node.op).perform is Op.perform:
         return None
     dense = all(type(v.type) is TensorType for v in (*node.inputs, *node.outputs))
     if has_numba(node.op) or not dense or isinstance(node.op, Elemwise):
@@ -38,7 +38,7 @@ def tame(node: Apply) -> list[Variable] | None:
 
 
 class _Tamed(Op):
-    """A user's Op that gets private inputs, and whose outputs have the declared types."""
+    """Wraps a user's Op, so that it gets copies of its inputs and returns its declared types."""
 
     # PyMC copies an Op's node for the potentials. Equal props let PyTensor merge the copies.
     __props__ = ("op", "itypes", "otypes")

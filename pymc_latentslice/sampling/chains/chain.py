@@ -1,0 +1,105 @@
+"""A Markov chain, as warm-up and the steps see it, whatever its variables are."""
+
+import contextlib
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_latentslice.jit.binding import Bound
+from pymc_latentslice.sampling.kernels.target import INFINITIES, NANS, WIDE_NANS
+
+Point = Mapping[str, np.ndarray]
+
+
+class Kind(enum.Enum):
+    """What a chain's variables are, which decides the moves that can serve it."""
+
+    CONTINUOUS = enum.auto()
+    DISCRETE = enum.auto()
+    JOINT = enum.auto()  # a block of each
+    GAUSSIAN_PRIOR = enum.auto()  # continuous, with a density that leaves out their prior
+
+
+class Bindable(Protocol):
+    """A plan for a draw. Only the contents of its arrays may change; otherwise it is replaced."""
+
+    def bind(self, chain: Any) -> Bound: ...
+
+
+class Chain:
+    """The state is the flat array `x`, and `spans` says where each variable lies in it.
+
+    `cost` is that of one evaluation of the density, in nominal nanoseconds. `is_within_gibbs` says
+    whether other updates change the density between draws.
+    """
+
+    kind: Kind
+    x: np.ndarray
+    spans: dict[str, slice]
+    rng: np.random.Generator
+    tally: np.ndarray
+    cost: float
+    is_within_gibbs: bool
+    _plan: Bindable | None = None
+
+    def draw(self, plan: Bindable) -> None:
+        if plan is not self._plan:
+            self._kernel = plan.bind(self)
+            self._plan = plan
+        self._kernel()
+
+    def extra_draws(self, plan: Bindable, count: int) -> np.ndarray:
+        """Make `count` draws with all other variables held fixed, and return them."""
+        draws = np.empty((count, self.x.size))
+        for row in draws:
+            self.draw(plan)
+            row[:] = self.x
+        return draws
+
+    def name_of(self, key: str) -> str:
+        """The user's name for one of the variables in `spans`."""
+        return key
+
+    @contextlib.contextmanager
+    def exploring(self) -> Iterator[None]:
+        """Count NaN and +inf separately during a search, since valid densities overflow far out."""
+        before = self.tally[[NANS, INFINITIES]]
+        yield
+        self.tally[WIDE_NANS] += (self.tally[[NANS, INFINITIES]] - before).sum()
+        self.tally[[NANS, INFINITIES]] = before
+
+
+class ModelChain(Chain, ABC):
+    """A chain on some variables of a PyMC model, which exchanges its state with PyMC's points."""
+
+    density: Any
+
+    def name_of(self, key: str) -> str:
+        return str(self.density.graph.random_variable(key).name)
+
+    @abstractmethod
+    def load(self, point: Point) -> bool:
+        """Copy in whatever differs from the last point seen, and return whether anything did."""
+
+    @abstractmethod
+    def store(self, point: Point) -> dict[str, np.ndarray]:
+        """A new point, with the chain's variables taken from `x`."""
+
+    @abstractmethod
+    def data_changed(self) -> bool:
+        """Whether `pm.set_data` has been called since the chain was made."""
+
+    @abstractmethod
+    def snapshot(self) -> Any:
+        """The chain's full state, as a named tuple that can be copied and pickled."""
+
+    @abstractmethod
+    def restore(self, snapshot: Any) -> bool:
+        """Continue from `snapshot`, and return whether the current data allow that state."""
+
+    @abstractmethod
+    def uncolour(self) -> None:
+        """Move one site at a time from now on, starting again from the next point loaded."""

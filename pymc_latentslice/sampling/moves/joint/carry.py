@@ -1,0 +1,264 @@
+"""Moving the continuous variables with the counts carried along, at any distance.
+
+A count outside its enumeration window is not summed, and then it holds its parameters in place.
+Where the parameters drive all the counts, the windows' edges would be a wall that cuts off a tail.
+This move slices along a line in the parameters while the counts keep their ranks, which is
+non-centring (Papaspiliopoulos, Roberts and Sköld 2007). It knows no edge.
+
+It is costly, and inside the windows the sum does better. So it is confined to the states in which
+some count is near an edge or beyond it. Those overlap the states that the sum reaches.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import stats
+
+from pymc_latentslice.density.evaluation.density import Density, total_of
+from pymc_latentslice.density.evaluation.staged import Program
+from pymc_latentslice.density.marginal.options import inner_ranges
+from pymc_latentslice.density.noncentring import followers_of
+from pymc_latentslice.density.rewrites.guards import screens
+from pymc_latentslice.jit.binding import Bound, bind, run
+from pymc_latentslice.jit.compiling import allocating_kernel, jitable, lean
+from pymc_latentslice.jit.routine import Routine, evaluate
+from pymc_latentslice.sampling.chains.chain import Kind
+from pymc_latentslice.sampling.chains.joint import JointChain
+from pymc_latentslice.sampling.chains.noncentred import noncentred
+from pymc_latentslice.sampling.kernels.ranks import Space
+from pymc_latentslice.sampling.kernels.slices import slice_height, uniform
+from pymc_latentslice.sampling.kernels.target import (
+    EVALUATIONS,
+    INFINITIES,
+    NANS,
+    WIDE_NANS,
+    copy_into,
+    log_density,
+    screen_value,
+)
+from pymc_latentslice.sampling.moves.move import Geometry, Move
+from pymc_latentslice.sampling.work import SITE_WORK
+
+# One move makes so many slice transitions. Each starts from a bracket that is this many posterior
+# sds wide, and gives up after so many candidates.
+TRANSITIONS, BRACKET, MAX_CANDIDATES = 3, 4.0, 10
+MAX_COUNTS = 32  # that each give two directions
+# A count that is not summed is carried if one parameter explains this share of its variance.
+DRIVEN = 0.7
+# The user is warned if this share of the states is near an edge, and the mean squared jump there is
+# below this share of the posterior variance.
+OFTEN, HARDLY = 0.01, 0.005
+# Entries of `Carry.notes`.
+ATTEMPTS, PRESSED, SQUARED_JUMPS = range(3)
+
+
+class Lines(NamedTuple):
+    """Where the parameters move, and what that predicts of each element of the integers."""
+
+    directions: np.ndarray
+    is_whole: np.ndarray  # for each direction, whether it moves the parameter that matters most
+    drivers: np.ndarray  # the parameter that predicts it best
+    intercepts: np.ndarray
+    slopes: np.ndarray
+
+
+class _Blocks(NamedTuple):
+    """The joint log density is `rest` plus that of the integers."""
+
+    reals: Any  # a stored `Target`
+    reals_state: Any  # and its `State`
+    integers: Any
+    integers_state: Any
+    to_integers: int
+    to_reals: int
+
+
+@lean
+def _is_pressed(x: np.ndarray, inner: np.ndarray) -> bool:
+    pressed = False
+    for j in range(x.size):
+        pressed |= (x[j] < inner[0, j]) | (x[j] > inner[1, j])
+    return pressed
+
+
+@jitable
+def _log_density_of_ranks(
+    blocks: _Blocks, rest: Routine, space: Space, lines: Lines, inner: np.ndarray, convert: int
+) -> float:
+    """At the present parameters. The integers that go with them are left in `space.point`."""
+    reals = blocks.reals_state.x
+    if blocks.reals.screened and screen_value(blocks.reals, reals) == -np.inf:
+        return -np.inf
+    logp = evaluate(rest, reals)[0]
+    blocks.reals.tally[EVALUATIONS] += 1
+    if not np.isfinite(logp):
+        return -np.inf
+    run(blocks.to_integers)
+    for j in range(space.anchors.size):
+        space.anchors[j] = lines.intercepts[j] + lines.slopes[j] * reals[lines.drivers[j]] + 0.5
+    run(convert)
+    for log_weight in space.log_weights:
+        logp += log_weight
+    if logp == -np.inf or not _is_pressed(space.point, inner):
+        return -np.inf
+    return logp + log_density(blocks.integers, space.point)
+
+
+@allocating_kernel
+def carry_move(
+    blocks: _Blocks,
+    rest: Routine,
+    space: Space,
+    encode: int,
+    decode: int,
+    lines: Lines,
+    inner: np.ndarray,
+    origin: np.ndarray,
+    notes: np.ndarray,
+) -> None:
+    """`inner` has the least and the greatest value of each integer that is not near an edge."""
+    rng, tally = blocks.reals.rng, blocks.reals.tally
+    reals, integers = blocks.reals_state.x, blocks.integers_state.x
+    notes[ATTEMPTS] += 1
+    if not _is_pressed(integers, inner):
+        return
+    nans, infinities = tally[NANS], tally[INFINITIES]
+    logp = _log_density_of_ranks(blocks, rest, space, lines, inner, encode)
+    for _ in range(TRANSITIONS if logp > -np.inf else 0):
+        copy_into(origin, reals)
+        line = int(rng.random() * len(lines.directions))
+        height, upper = slice_height(rng, logp), BRACKET * rng.random()
+        lower = upper - BRACKET
+        for _ in range(MAX_CANDIDATES):
+            t = uniform(rng, lower, upper)
+            for j in range(reals.size):
+                reals[j] = origin[j] + t * lines.directions[line, j]
+            found = _log_density_of_ranks(blocks, rest, space, lines, inner, decode)
+            if found >= height:
+                copy_into(integers, space.point)
+                logp = found
+                notes[SQUARED_JUMPS] += t * t * lines.is_whole[line]
+                break
+            lower, upper = (t, upper) if t < 0 else (lower, t)
+        else:
+            copy_into(reals, origin)
+    run(blocks.to_integers)
+    run(blocks.to_reals)
+    blocks.reals_state.logp[0] = blocks.integers_state.logp[0] = np.nan
+    notes[PRESSED] += 1
+    tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
+    tally[NANS], tally[INFINITIES] = nans, infinities
+
+
+@dataclass(frozen=True, eq=False)
+class Carry(Move[JointChain]):
+    name, kind, rare = "counts carried along", Kind.JOINT, True
+    least_share, most_per_transition = 1 / 3, 2.0
+
+    lines: Lines | None = None
+    inner: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
+    notes: np.ndarray = field(default_factory=lambda: np.zeros(3))
+
+    @classmethod
+    def untuned(cls, chain: JointChain) -> Self | None:
+        return (
+            cls() if chain.density.windowed.any() and chain.reals and chain.reals.x.size else None
+        )
+
+    def is_usable(self, geometry: Geometry) -> bool:
+        return self.lines is not None
+
+    def after_window(self, chain: JointChain, geometry: Geometry, draws: np.ndarray) -> Self:
+        """Each direction is how the parameters change as some count rises."""
+        assert chain.integers is not None
+        integers, reals = np.hsplit(draws, [chain.integers.x.size])
+        counts, is_held = chain.density.windowed_elements, _held_reals(chain)
+        correlations = _rank_scores(integers).T @ _rank_scores(reals) / len(draws)
+        drivers, explained = np.abs(correlations).argmax(1), (correlations**2).max(1)[counts]
+        inner = _inner_ranges(chain, explained > DRIVEN)
+        if (inner == chain.integers.density.bounds).all():
+            return type(self)()
+
+        offsets = (reals - reals.mean(0))[:, drivers]
+        slopes = (offsets * integers).mean(0) / (offsets.var(0) + 1e-300)
+        intercepts = integers.mean(0) - slopes * reals.mean(0)[drivers]
+        weights = explained + 1e-9
+        chosen, directions = chain.rng.choice(counts, MAX_COUNTS, p=weights / weights.sum()), []
+        for count in chosen:  # the chords between the thirds of the draws follow a ridge that bends
+            thirds = np.array_split(reals[np.argsort(integers[:, count], kind="stable")], 3)
+            directions += [*np.diff([third.mean(0) for third in thirds], axis=0) * ~is_held]
+        is_whole = np.repeat(~is_held[drivers[chosen]], 2)
+        lines = Lines(np.array(directions), is_whole, drivers, intercepts, slopes)
+        return replace(self, lines=lines, inner=inner, notes=np.zeros(3))
+
+    def usual_evaluations(self, chain: JointChain, geometry: Geometry) -> float:
+        return 50
+
+    def work(self, chain: JointChain, geometry: Geometry, evaluations: float) -> float:
+        """Building an envelope costs about four times what a sweep spends on a site."""
+        return evaluations * (chain.cost + 4 * SITE_WORK * len(chain.density.windowed_elements))
+
+    def bind(self, chain: JointChain, geometry: Geometry, gain: float) -> Bound:
+        reals, integers = chain.reals, chain.integers
+        assert reals and integers and chain.to_integers and chain.to_reals
+        followers = followers_of(integers.density, _variables_of_counts(chain))
+        ranks = noncentred(integers, followers, integers.x.copy())
+        hand_overs = chain.to_integers.address, chain.to_reals.address
+        blocks = _Blocks(reals.target, reals.state, integers.target, integers.state, *hand_overs)
+        rest = _rest(reals.density, integers.density).routine(reals.given)
+        settings = self.lines, self.inner, reals.x.copy(), self.notes
+        return bind(carry_move, blocks, rest, *ranks, *settings)
+
+    def confined(self, chain: JointChain) -> tuple[str, ...]:
+        """The counts, if they have often been near an edge and this move hardly moved them."""
+        attempts, pressed, squared_jumps = self.notes
+        is_pressed = pressed >= max(OFTEN * attempts, 5) and self.inner[0].max() < np.inf
+        if not is_pressed or squared_jumps > HARDLY * TRANSITIONS * pressed:
+            return ()
+        return tuple(map(chain.name_of, _variables_of_counts(chain)))
+
+
+def _rank_scores(draws: np.ndarray) -> np.ndarray:
+    """Standardised ranks, since a count is seldom linear in its parameter's unconstrained value."""
+    ranks = stats.rankdata(draws, axis=0)
+    return (ranks - ranks.mean(0)) / (ranks.std(0) + 1e-12)
+
+
+def _variables_of_counts(chain: JointChain) -> tuple[str, ...]:
+    is_count = np.isin(np.arange(chain.x.size), chain.density.windowed_elements)
+    return tuple(name for name, span in chain.spans.items() if is_count[span].any())
+
+
+def _inner_ranges(chain: JointChain, driven: np.ndarray) -> np.ndarray:
+    """For each element of the integers, the ends of the values at which it needs no carrying."""
+    assert chain.integers is not None and chain.windows is not None
+    joint, inner = chain.density, np.array(chain.integers.density.bounds)
+    summed, counts = chain.elimination.summed[joint.windowed], joint.windowed_elements
+    inner[:, counts[summed]] = inner_ranges(chain.windows, joint.count_ranges)[:, summed]
+    inner[0, counts[driven & ~summed]] = np.inf
+    return inner
+
+
+def _held_reals(chain: JointChain) -> np.ndarray:
+    """Those whose prior reads the integers, and must be consulted before a black box runs."""
+    reals, integers = chain.reals, chain.integers
+    assert reals is not None and integers is not None
+    graph, held = reals.density.graph, np.zeros(reals.x.size, bool)
+    for stage in screens(graph, reals.density.terms):
+        for term in filter(lambda term: integers.density.graph.moves(term.logp), stage):
+            for leaf in graph.facts.leaves(term.logp).intersection(graph.moved):
+                held[reals.spans[leaf.name]] = True
+    return held
+
+
+_rests: WeakKeyDictionary[object, Program] = WeakKeyDictionary()
+
+
+def _rest(reals: Density, integers: Density) -> Program:
+    """The terms that read no integer of the step."""
+    if reals.layout not in _rests:
+        terms = [term for term in reals.terms if not integers.graph.moves(term.logp)]
+        _rests[reals.layout] = reals.layout.compile(total_of(terms), reals.layout.compile_kwargs)
+    return _rests[reals.layout]
