@@ -95,11 +95,10 @@ def _log_addends(cdf: Variable, facts: Facts) -> Variable | None:
 def _log(p: Variable) -> Variable:
     if found := operands(p, ps.Exp):
         return found[0]
-    logits = [_entrywise(cdf, _logit) for cdf in operands(p, ps.Sub)]
-    if not logits or None in logits:
+    upper, lower = [_entrywise(cdf, _logit) for cdf in operands(p, ps.Sub)] or (None, None)
+    if upper is None or lower is None:
         return pt.log(p)
     # The difference of two logistic cdfs is a product of three factors, none of which cancels.
-    upper, lower = logits
     share = pt.switch(lower < upper, pt.log1mexp(lower - upper), -np.inf)
     return share - pt.softplus(-upper) - pt.softplus(lower)
 

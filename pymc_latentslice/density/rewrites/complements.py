@@ -68,13 +68,14 @@ def _subtracted(value: Variable) -> list[Variable]:
 
 def _improved(value: Variable, facts: Facts) -> Variable | None:
     if found := _subtracted(value):
-        tail = _complement(*found, facts)
+        tail = _complement(found[0], facts)
         return pt.log(tail) if tail is not None and operands(value, ps.Log1p) else tail
     if found := operands(value, ps.Log1mexp):
-        logs = operands(found[0], ps.Sub)
-        return _log_share_between(*logs, facts) if logs else _log_complement(*found, facts)
+        if logs := operands(found[0], ps.Sub):
+            return _log_share_between(logs[0], logs[1], facts)
+        return _log_complement(found[0], facts)
     if found := operands(value, ps.Sub):
-        return _between(*reversed(found), facts)
+        return _between(found[1], found[0], facts)
     return None
 
 
@@ -118,7 +119,7 @@ def _log_complement(log_cdf: Variable, facts: Facts) -> Variable | None:
         pairs = zip(branches, tails, strict=True)
         return pt.switch(condition, *(pt.log1mexp(b) if t is None else t for b, t in pairs))
     if found := operands(log_cdf, ps.Log):
-        tail = _complement(*found, facts)
+        tail = _complement(found[0], facts)
         return None if tail is None else _log(tail)
     if found := operands(log_cdf, ps.Log1mexp):
         return found[0]
