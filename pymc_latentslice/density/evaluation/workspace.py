@@ -8,7 +8,7 @@ from pytensor.graph import Variable
 from pymc_latentslice.density.evaluation.backend import callback
 from pymc_latentslice.density.evaluation.layout import GIVEN, Layout, X
 from pymc_latentslice.density.evaluation.staged import Program
-from pymc_latentslice.jit.routine import VERSION
+from pymc_latentslice.jit.routine import VERSION, Routine
 
 
 class Workspace:
@@ -34,14 +34,10 @@ class Workspace:
             else:
                 self.views[leaf] = view
         self._hoisted, self._stale = layout.hoisted, True
-        self._stages = stages
         self.total = total.routine(self.given)
         self.terms = self.total if entries is total else entries.routine(self.given)
         self.screened = bool(stages)
-        if len(stages) > 1:
-            self.screen = callback(self._screen, self.given)
-        else:
-            self.screen = stages[0].routine(self.given) if stages else self.total
+        self.screen = sum_while_finite(stages, self.given) if stages else self.total
 
     def refresh(self, changed: Collection[Variable]) -> None:
         """Recompute what is stored, now that these unknowns have new values."""
@@ -51,9 +47,15 @@ class Workspace:
         self._stale = False
         self.given[VERSION] += 1
 
-    def _screen(self, x: np.ndarray, given: np.ndarray) -> np.ndarray:
+
+def sum_while_finite(stages: list[Program], given: np.ndarray) -> Routine:
+    """The sum of some log densities, of which none runs unless those before it are finite."""
+
+    def total(x: np.ndarray, given: np.ndarray) -> np.ndarray:
         logp = np.zeros(1)
-        for stage in self._stages:
+        for stage in stages:
             if np.isfinite(logp[0]):
                 logp = logp + stage(x, given)
         return logp
+
+    return callback(total, given) if len(stages) > 1 else stages[0].routine(given)

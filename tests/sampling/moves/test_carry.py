@@ -7,7 +7,7 @@ import pytest
 from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
-from pymc_latentslice import CollapsedSlice, LatentSlice
+from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
 from pymc_latentslice.density import noncentring
 from pymc_latentslice.density.marginal.options import Windows
 from pymc_latentslice.sampling.moves import Carry
@@ -70,6 +70,17 @@ def behind_a_black_box():
     return stats.gamma.ppf(LEVELS, 1.5, scale=20)
 
 
+def beside_a_black_box():
+    @wrap_py([pt.dscalar], [pt.dscalar])
+    def root(scale):
+        assert scale > 0
+        return np.array(scale**0.5)
+
+    pm.Normal("y", root(pm.HalfNormal("scale", default_transform=None)), observed=1.0)
+    pm.Poisson("n", pm.LogNormal("x", 1.5, 1), shape=25)
+    return stats.lognorm.ppf(LEVELS, 1, scale=np.exp(1.5))
+
+
 def day_and_time(chance=0.002):
     """The count can change only together with the time within its day."""
     day = pm.Geometric("day", chance)
@@ -79,13 +90,43 @@ def day_and_time(chance=0.002):
 
 @pytest.mark.filterwarnings("ignore:Data in")
 @pytest.mark.parametrize(
-    "build", [n_mixture, imputed, two_generations, switched, behind_a_black_box, day_and_time]
+    "build",
+    [
+        n_mixture,
+        imputed,
+        two_generations,
+        switched,
+        behind_a_black_box,
+        beside_a_black_box,
+        day_and_time,
+    ],
 )
 def test_long_tails_come_out_right(build, caplog):
     with pm.Model():
         quantiles = build()
         assert_quantiles(sample(CollapsedSlice(), 1500, 500).posterior["x"], quantiles)
     assert "edge" not in caplog.text
+
+
+@pytest.mark.parametrize("method", [CollapsedSlice, WalkerDiscrete])
+@pytest.mark.parametrize(
+    ("parent", "exact", "rate"),
+    [
+        (lambda: pm.Binomial("x", 12, 0.1), stats.binom(12, 0.1), lambda x: 2 * 2.2**x),
+        (
+            lambda: pm.NegativeBinomial("x", n=0.7, p=0.12),
+            stats.nbinom(0.7, 0.12),
+            lambda x: x + 0.5,
+        ),
+    ],
+    ids=["summed", "unbounded"],
+)
+def test_an_integer_that_drives_the_counts_keeps_its_tail(parent, exact, rate, method):
+    with pm.Model():
+        pm.Poisson("n", rate(parent()), shape=25)
+        draws = sample(method(), 1000, 300).posterior["x"].values
+    points = exact.ppf([0.5, 0.9, 0.97])
+    assert_mean(draws[..., None] <= points, exact.cdf(points), 200)
 
 
 def test_beside_another_step():

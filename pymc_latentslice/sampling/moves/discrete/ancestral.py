@@ -1,9 +1,10 @@
-"""A fresh value for a label, with the integers that depend on it carried along.
+"""A fresh value for an integer, with the integers that depend on it carried along.
 
 In `Poisson(z * rate)` the count is 0 under one label and near the rate under the other, so neither
 can change alone. This Metropolis-Hastings move draws the rank of the *root* z afresh while its
-followers keep theirs (see `kernels/ranks.py`). A zero-inflated count is a root as well, since a
-fresh rank takes it between zero and its bulk.
+followers keep theirs (see `kernels/ranks.py`). A count that drives other counts is held by them in
+the same way. A zero-inflated count is a root even with no followers, since a fresh rank takes it
+between zero and its bulk.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,6 @@ from typing import Self
 
 import numpy as np
 
-from pymc_latentslice.density.graph.typical import is_mixture
 from pymc_latentslice.density.noncentring import Followers, followers_of, lineage
 from pymc_latentslice.jit.binding import Bound, bind, run
 from pymc_latentslice.jit.compiling import kernel
@@ -31,8 +31,8 @@ from pymc_latentslice.sampling.moves.discrete.probes import single_site_falls, s
 from pymc_latentslice.sampling.moves.move import Geometry, Survey
 
 MAX_NEW_ROOTS = 4  # in one search
-# Planning the followers takes a while. So a root is tried only if a change to it alone can lower
-# the log density by this much, or if its zero stands this far above the trend at 1 and 2.
+# Planning the followers takes a while. So a label is tried only if a change to it alone can lower
+# the log density by this much, and a lone count if its zero is so far above the trend at 1 and 2.
 SUSPICIOUS = 4.0
 MAX_PROBED_VALUES = 8  # of a label
 
@@ -165,10 +165,11 @@ def _may_be_held(chain: Conditional, name: str) -> bool:
 
     sizes = (most - least + 1)[span]
     if not are_labels(chain, name):
+        # Even where its single steps look easy, its followers may hold it within their windows.
+        if len(members) > 1:
+            return True
         if not (least[span] == 0).any():
             return False
-        if len(members) > 1 and is_mixture(density.graph, name):  # its followers may rule out zero
-            return True
         zero, one, two = falls(0), falls(1), falls(2)
         with np.errstate(invalid="ignore"):
             return bool((np.isfinite(zero) & ~(2 * one - zero - two <= SUSPICIOUS)).any())

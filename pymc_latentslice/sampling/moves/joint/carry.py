@@ -18,9 +18,10 @@ from scipy import stats
 
 from pymc_latentslice.density.evaluation.density import Density, total_of
 from pymc_latentslice.density.evaluation.staged import Program
+from pymc_latentslice.density.evaluation.workspace import sum_while_finite
 from pymc_latentslice.density.marginal.options import inner_ranges
 from pymc_latentslice.density.noncentring import followers_of
-from pymc_latentslice.density.rewrites.guards import screens
+from pymc_latentslice.density.rewrites.guards import is_opaque, screens
 from pymc_latentslice.jit.binding import Bound, bind, run
 from pymc_latentslice.jit.compiling import allocating_kernel, jitable, lean
 from pymc_latentslice.jit.routine import Routine, evaluate
@@ -36,7 +37,6 @@ from pymc_latentslice.sampling.kernels.target import (
     WIDE_NANS,
     copy_into,
     log_density,
-    screen_value,
 )
 from pymc_latentslice.sampling.moves.move import Geometry, Move
 from pymc_latentslice.sampling.work import SITE_WORK
@@ -89,8 +89,6 @@ def _log_density_of_ranks(
 ) -> float:
     """At the present parameters. The integers that go with them are left in `space.point`."""
     reals = blocks.reals_state.x
-    if blocks.reals.screened and screen_value(blocks.reals, reals) == -np.inf:
-        return -np.inf
     logp = evaluate(rest, reals)[0]
     blocks.reals.tally[EVALUATIONS] += 1
     if not np.isfinite(logp):
@@ -207,7 +205,7 @@ class Carry(Move[JointChain]):
         ranks = noncentred(integers, followers, integers.x.copy())
         hand_overs = chain.to_integers.address, chain.to_reals.address
         blocks = _Blocks(reals.target, reals.state, integers.target, integers.state, *hand_overs)
-        rest = _rest(reals.density, integers.density).routine(reals.given)
+        rest = sum_while_finite(_rest(reals.density, integers.density), reals.given)
         settings = self.lines, self.inner, reals.x.copy(), self.notes
         return bind(carry_move, blocks, rest, *ranks, *settings)
 
@@ -242,23 +240,35 @@ def _inner_ranges(chain: JointChain, driven: np.ndarray) -> np.ndarray:
 
 
 def _held_reals(chain: JointChain) -> np.ndarray:
-    """Those whose prior reads the integers, and must be consulted before a black box runs."""
+    """Those that a black box or a loop reads, and that also share a screen with the integers.
+
+    Such an op may run as soon as the parameters move, which is before the integers are known.
+    """
     reals, integers = chain.reals, chain.integers
     assert reals is not None and integers is not None
-    graph, held = reals.density.graph, np.zeros(reals.x.size, bool)
-    for stage in screens(graph, reals.density.terms):
+    graph, terms, held = reals.density.graph, reals.density.terms, np.zeros(reals.x.size, bool)
+    nodes = graph.moving_nodes([term.logp for term in terms])
+    read = [graph.facts.leaves(node.outputs[0]) for node in nodes if is_opaque(node, graph)]
+    exposed = frozenset().union(*read).intersection(graph.moved)
+    for stage in screens(graph, terms):
         for term in filter(lambda term: integers.density.graph.moves(term.logp), stage):
-            for leaf in graph.facts.leaves(term.logp).intersection(graph.moved):
+            for leaf in graph.facts.leaves(term.logp) & exposed:
                 held[reals.spans[leaf.name]] = True
     return held
 
 
-_rests: WeakKeyDictionary[object, Program] = WeakKeyDictionary()
+_rests: WeakKeyDictionary[object, list[Program]] = WeakKeyDictionary()
 
 
-def _rest(reals: Density, integers: Density) -> Program:
-    """The terms that read no integer of the step."""
-    if reals.layout not in _rests:
-        terms = [term for term in reals.terms if not integers.graph.moves(term.logp)]
-        _rests[reals.layout] = reals.layout.compile(total_of(terms), reals.layout.compile_kwargs)
-    return _rests[reals.layout]
+def _rest(reals: Density, integers: Density) -> list[Program]:
+    """The terms that read no integer of the step, with the screens among them first."""
+    if (layout := reals.layout) not in _rests:
+        stages = screens(reals.graph, reals.terms)
+        screened = {id(term) for stage in stages for term in stage}
+        stages.append([term for term in reals.terms if id(term) not in screened])
+        stages = [[t for t in stage if not integers.graph.moves(t.logp)] for stage in stages]
+        _rests[layout] = [
+            layout.compile(total_of(stage), layout.compile_kwargs)
+            for stage in [*filter(None, stages)] or stages[:1]
+        ]
+    return _rests[layout]
