@@ -55,7 +55,15 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
 
     read: dict[Variable, sparse.csr_array] = {}
     equated = []
-    for node in toposort(rebuild([term.logp for term in terms], unpack)):
+    nodes = toposort(rebuild([term.logp for term in terms], unpack))
+    # A test that picks one of two densities, as at a censoring point, is no constraint.
+    choices = {
+        node.inputs[0]
+        for node in nodes
+        if isinstance(internals.core_op(node.op), ps.Switch)
+        and not any(map(facts.known, node.inputs[1:]))
+    }
+    for node in nodes:
         operands = [operand for operand in node.inputs if operand in linear]
         if not operands:
             continue
@@ -66,10 +74,12 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
                 result = sum(_product(m, linear[v]) for v, m in parts if v in linear)
                 if isinstance(result, int):  # a sum of nothing
                     continue
-                if isinstance(internals.core_op(node.op), ps.EQ | ps.NEQ):
-                    equated.append(result)
-                else:
+                if not isinstance(internals.core_op(node.op), ps.EQ | ps.NEQ):
                     linear[node.outputs[0]] = result
+                elif node.outputs[0] in choices:
+                    read[node.outputs[0]] = result
+                else:
+                    equated.append(result)
                 continue
         read |= {operand: linear[operand] for operand in operands}
     blocks = [*equated, *read.values(), identity[:0]]

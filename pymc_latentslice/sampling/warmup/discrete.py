@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_latentslice.sampling.chains.conditional import Conditional
+from pymc_latentslice.sampling.moves.discrete.blocks import JointUpdate
 from pymc_latentslice.sampling.moves.discrete.relocation import Relocation
 from pymc_latentslice.sampling.warmup.calendar import SHORT_WARMUP
 from pymc_latentslice.sampling.warmup.change_points import ChangePointSearch
@@ -28,4 +29,8 @@ class DiscreteWarmup(Warmup[Conditional]):
 
     def _counts(self, chain: Conditional, goal: float, budget: Budget) -> np.ndarray:
         """Users judge a run by its parameters, which seldom wait for the slowest of many labels."""
-        return super()._counts(chain, goal * (0.35 if chain.is_within_gibbs else 0.7), budget)
+        counts = super()._counts(chain, goal * (0.35 if chain.is_within_gibbs else 0.7), budget)
+        # An element that hardly ever changes is not measured, so a costly move that alone frees it
+        # would be starved for good. Such a move is made in every draw.
+        frees = [isinstance(move, JointUpdate) and move.unfrozen.any() for move in self.plan.moves]
+        return np.maximum(counts, frees)

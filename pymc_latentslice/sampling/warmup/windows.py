@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_latentslice.density.marginal.options import Windows, inner_ranges
+from pymc_latentslice.density.marginal.options import RIM, Windows, inner_ranges
 
 # A window reaches this many values beyond those seen, and this share of their distance from the
 # median. An edge that was reached hides how far the count would go, so it moves much further.
@@ -18,10 +18,13 @@ def next_windows(draws: np.ndarray, present: Windows | None, support: Windows) -
     growth = np.full((2, median.size), GROWTH)
     if present is not None:
         growth[np.array([least <= present.low, most >= present.high])] = GROWTH_AT_AN_EDGE
-    below, above = MARGIN + np.minimum(
-        (1 + growth) * [median - least, most - median],
-        FENCE * np.array([median - lower, upper - median]) + CHEAP_VALUES,
-    )
+    seen = np.array([median - least, most - median])
+    fences = FENCE * np.array([median - lower, upper - median]) + CHEAP_VALUES
+    reach = MARGIN + np.minimum((1 + growth) * seen, fences)
+    # Near an edge means within a share of the whole width. So the short side of a skewed window
+    # needs more room, or else ordinary values would count as near its edge.
+    roomy = (seen + 1 + RIM * reach[::-1]) / (1 - RIM)
+    below, above = np.clip(roomy, reach, reach.max(0))
     wanted = Windows(*np.clip([np.floor(median - below), np.ceil(median + above)], *support))
     if present is None:
         return wanted

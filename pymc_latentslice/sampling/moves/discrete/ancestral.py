@@ -23,7 +23,7 @@ from pymc_latentslice.sampling.kernels.blocks import (
     block_sweep,
 )
 from pymc_latentslice.sampling.kernels.composition import in_turn
-from pymc_latentslice.sampling.kernels.ranks import Space
+from pymc_latentslice.sampling.kernels.ranks import ROOT_DEPTH, Space
 from pymc_latentslice.sampling.kernels.target import Target
 from pymc_latentslice.sampling.moves.discrete.blocks import JointUpdate, blocks_by_label
 from pymc_latentslice.sampling.moves.discrete.pilot import PILOT_GAIN, Candidates, pilot
@@ -108,7 +108,7 @@ class Ancestral(JointUpdate):
             move, space = self._bind(chain, root, PILOT_GAIN)
             span = chain.spans[root]
             own = (span.start <= space.elements) & (space.elements < span.stop)
-            return Candidates(move, space, np.where(own, 0, -1))
+            return Candidates(move, space, np.where(own, 0, -1), ROOT_DEPTH)
 
         (kept,), unfrozen = pilot(chain, survey, candidates, np.zeros(1, bool))
         if not kept:

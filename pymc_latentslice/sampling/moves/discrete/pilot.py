@@ -47,6 +47,8 @@ class Candidates(NamedTuple):
     kernel: Callable[[], None]  # which moves them all
     space: BlockSpace  # in which it leaves its notes
     families: np.ndarray  # of each place, or -1 if that place is not to be judged
+    # Minus the log of the chance of proposing an unlikely value, which the notes leave out.
+    reluctance: float = 0.0
 
 
 def baseline(chain: Conditional, survey: Survey, length: int = PILOT_LENGTH) -> Baseline:
@@ -121,7 +123,7 @@ def _compare(
         np.bincount(member, space.squared_jumps[judged]) / made,
         np.full(len(family), np.inf),
     )
-    np.minimum.at(misses, member, space.nearest_misses[judged])
+    np.minimum.at(misses, member, space.nearest_misses[judged] + tried.reluctance)
 
     def totals(values: np.ndarray) -> np.ndarray:
         return np.bincount(family, values, len(is_old))
