@@ -5,13 +5,14 @@ import itertools
 from pymc_latentslice.sampling.moves.joint.scan import GibbsScan
 from tests.nets.calibration import MODELS, STEPS, WIDTHS, is_calibrated, ranks
 
+INTEGERS = ("z", "N", "switch", "cases")  # how their names begin
+
 
 def pooled(cases):
     """Too few replicates of one model would prove nothing, so ranks of all are tested together."""
-    found = [
-        list(ranks(*case, seed, draws=200, tune=100).values()) for seed, case in enumerate(cases)
-    ]
-    return [{"a parameter": each[0], "the last variable": each[-1]} for each in found]
+    found = [ranks(*case, seed, draws=200, tune=100) for seed, case in enumerate(cases)]
+    # Of each kind of variable, the last one stands for its model.
+    return [{name.startswith(INTEGERS): rank for name, rank in each.items()} for each in found]
 
 
 def test_the_field_models_are_calibrated():

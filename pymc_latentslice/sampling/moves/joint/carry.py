@@ -153,7 +153,9 @@ def carry_move(
 @dataclass(frozen=True, eq=False)
 class Carry(Move[JointChain]):
     name, kind, rare = "counts carried along", Kind.JOINT, True
-    least_share, most_per_transition = 1 / 3, 2.0
+    # The move costs next to nothing away from the edges. The rarer the visits beyond them, the more
+    # work each can have, and the sooner the chain is back.
+    least_share, most_per_transition = 1 / 3, 24.0
 
     lines: Lines | None = None
     inner: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
