@@ -55,7 +55,7 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
 
     read: dict[Variable, sparse.csr_array] = {}
     equated = []
-    nodes = toposort(rebuild([term.logp for term in terms], unpack))
+    nodes = list(toposort(rebuild([term.logp for term in terms], unpack)))
     # A test that picks one of two densities, as at a censoring point, is no constraint.
     choices = {
         node.inputs[0]
