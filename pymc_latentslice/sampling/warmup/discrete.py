@@ -28,9 +28,10 @@ class DiscreteWarmup(Warmup[Conditional]):
         super().finish(chain)
 
     def _counts(self, chain: Conditional, goal: float, budget: Budget) -> np.ndarray:
-        """Users judge a run by its parameters, which seldom wait for the slowest of many labels."""
-        counts = super()._counts(chain, goal * (0.35 if chain.is_within_gibbs else 0.7), budget)
+        frees = [isinstance(move, JointUpdate) and move.unfrozen.any() for move in self.plan.moves]
+        if not any(frees):
+            # Users judge a run by its parameters, which seldom wait for the slowest of many labels.
+            goal *= 0.35 if chain.is_within_gibbs else 0.7
         # An element that hardly ever changes is not measured, so a costly move that alone frees it
         # would be starved for good. Such a move is made in every draw.
-        frees = [isinstance(move, JointUpdate) and move.unfrozen.any() for move in self.plan.moves]
-        return np.maximum(counts, frees)
+        return np.maximum(super()._counts(chain, goal, budget), frees)
