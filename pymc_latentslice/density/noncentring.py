@@ -273,18 +273,26 @@ def followers_of(density: Density, names: tuple[str, ...], has_root: bool = Fals
     return known[names, has_root]
 
 
+def descendants(density: Density, root: str) -> list[Variable]:
+    """The moved integers whose priors depend on the root, directly or not, parents first."""
+    graph, found = density.graph, [density.graph.unknowns[root]]
+    moved = {graph.random_variable(variable.name).name: variable for variable in graph.moved}
+    for term in density.terms:
+        is_new = term.name in moved and moved[term.name] not in found
+        if is_new and not graph.facts.leaves(term.logp).isdisjoint(found):
+            found.append(moved[term.name])
+    return found[1:]
+
+
 def lineage(density: Density, root: str) -> tuple[str, ...]:
     """The root, its descendants among the moved integers, and the counts coupled to those.
 
     A count is coupled to them if it shares a likelihood term with them, as noise does with a signal
     when only their total is observed.
     """
-    graph, found = density.graph, [density.graph.unknowns[root]]
+    graph, found = density.graph, [density.graph.unknowns[root], *descendants(density, root)]
     moved = {graph.random_variable(variable.name).name: variable for variable in graph.moved}
     leaves = {term.name: graph.facts.leaves(term.logp) for term in density.terms}
-    for name, read in leaves.items():
-        if name in moved and moved[name] not in found and not read.isdisjoint(found):
-            found.append(moved[name])
     parents = frozenset().union(*(leaves[name] for name in moved if moved[name] in found))
     beside = [read for name, read in leaves.items() if name not in moved and read & {*found}]
     for variable in graph.moved:

@@ -2,6 +2,7 @@
 
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.distributions.mixture import _BaseMixtureRV
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import MultinomialRV
 
@@ -23,3 +24,8 @@ def typical_value(graph: ModelGraph, unknown: Variable) -> Variable | None:
     (typical,) = resolve_checks(graph.translate([typical]), enforce=False)
     is_known = graph.facts.leaves(typical) <= {*graph.unknowns.values(), *graph.data}
     return pt.broadcast_to(typical, unknown.type.shape) if is_known else None
+
+
+def is_mixture(graph: ModelGraph, name: str) -> bool:
+    """Whether this unknown has a mixture prior, as a zero-inflated count does."""
+    return isinstance(graph.random_variable(name).owner.op, _BaseMixtureRV)

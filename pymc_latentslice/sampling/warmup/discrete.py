@@ -33,5 +33,6 @@ class DiscreteWarmup(Warmup[Conditional]):
             # Users judge a run by its parameters, which seldom wait for the slowest of many labels.
             goal *= 0.35 if chain.is_within_gibbs else 0.7
         # An element that hardly ever changes is not measured, so a costly move that alone frees it
-        # would be starved for good. Such a move is made in every draw.
-        return np.maximum(super()._counts(chain, goal, budget), frees)
+        # would be starved for good. Such a move is made twice in every draw, since once leaves
+        # much of the autocorrelation when some of its proposals are rejected.
+        return np.maximum(super()._counts(chain, goal, budget), 2 * np.array(frees))

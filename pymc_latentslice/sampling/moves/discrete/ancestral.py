@@ -12,7 +12,8 @@ from typing import Self
 
 import numpy as np
 
-from pymc_latentslice.density.noncentring import Followers, followers_of, lineage
+from pymc_latentslice.density.graph.typical import is_mixture
+from pymc_latentslice.density.noncentring import Followers, descendants, followers_of, lineage
 from pymc_latentslice.jit.binding import Bound, bind, run
 from pymc_latentslice.jit.compiling import kernel
 from pymc_latentslice.sampling.chains.conditional import Conditional
@@ -165,11 +166,13 @@ def _may_be_held(chain: Conditional, name: str) -> bool:
 
     sizes = (most - least + 1)[span]
     if not are_labels(chain, name):
-        # Even where its single steps look easy, its followers may hold it within their windows.
-        if len(members) > 1:
+        # Even where its single steps look easy, its descendants may hold it within their windows.
+        if descendants(density, name):
             return True
         if not (least[span] == 0).any():
             return False
+        if len(members) > 1 and is_mixture(density.graph, name):  # its followers may rule out zero
+            return True
         zero, one, two = falls(0), falls(1), falls(2)
         with np.errstate(invalid="ignore"):
             return bool((np.isfinite(zero) & ~(2 * one - zero - two <= SUSPICIOUS)).any())
