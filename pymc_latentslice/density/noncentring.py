@@ -293,7 +293,8 @@ def lineage(density: Density, root: str) -> tuple[str, ...]:
     graph, found = density.graph, [density.graph.unknowns[root], *descendants(density, root)]
     moved = {graph.random_variable(variable.name).name: variable for variable in graph.moved}
     leaves = {term.name: graph.facts.leaves(term.logp) for term in density.terms}
-    parents = frozenset().union(*(leaves[name] for name in moved if moved[name] in found))
+    # The missing entries of a partly observed vector have no term of their own.
+    parents = frozenset().union(*(leaves.get(name, ()) for name in moved if moved[name] in found))
     beside = [read for name, read in leaves.items() if name not in moved and read & {*found}]
     for variable in graph.moved:
         support = density.supports[variable.name]

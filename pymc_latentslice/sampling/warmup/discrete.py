@@ -27,6 +27,11 @@ class DiscreteWarmup(Warmup[Conditional]):
             self._search(chain)
         super().finish(chain)
 
+    def _remember(self, chain: Conditional) -> bool:
+        """A fixed number of plain sweeps leaves nothing to schedule, except in a joint chain."""
+        is_fixed = self.fixed_transitions is not None and self.plan.usable.sum() == 1
+        return (not is_fixed or self.neighbour is not None) and super()._remember(chain)
+
     def _counts(self, chain: Conditional, goal: float, budget: Budget) -> np.ndarray:
         frees = [isinstance(move, JointUpdate) and move.unfrozen.any() for move in self.plan.moves]
         if not any(frees):
