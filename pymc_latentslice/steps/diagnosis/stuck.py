@@ -60,15 +60,17 @@ def frozen_variables(chain: Conditional, watch: Watch, plan: Plan, was_tuned: bo
     has_choice = swept_elements(chain) & (most > least) & ~is_empty_row[site]
     still = (ranges == 0) & (most > least)
     pinned = pinned_elements(chain, chain.bench.free) & still
-    with _restoring_state(chain):
-        frozen = _could_move_in_pairs(chain, still & (_unfrozen(chain, plan) == 0), pinned)
-        frozen |= _frozen_by_descendants(chain, still)
-        # Without tuning, running warm-up's searches now shows which joint updates it would have
-        # found.
-        if not was_tuned:
+    frozen = np.zeros(chain.x.size, bool)
+    if not was_tuned:  # then warm-up's searches show which joint updates it would have found
+        with _restoring_state(chain):
             warmup = DiscreteWarmup.untuned(chain, MOVES, None)
             warmup.before_draw(chain)
-            frozen |= _unfrozen(chain, warmup.plan) > 3 * ranges
+            frozen = _unfrozen(chain, warmup.plan) > 3 * ranges
+    with _restoring_state(chain):
+        # The probes of pairs are few, so none is spent on an element that is accounted for.
+        suspects = still & ~frozen & (_unfrozen(chain, plan) == 0)
+        frozen |= _could_move_in_pairs(chain, suspects, pinned)
+        frozen |= _frozen_by_descendants(chain, still)
     return [
         chain.name_of(key)
         for key, span in chain.spans.items()
