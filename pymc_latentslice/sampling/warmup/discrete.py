@@ -34,7 +34,7 @@ class DiscreteWarmup(Warmup[Conditional]):
 
     def _counts(self, chain: Conditional, goal: float, budget: Budget) -> np.ndarray:
         frees = [isinstance(move, JointUpdate) and move.unfrozen.any() for move in self.plan.moves]
-        if not any(frees):
+        if self.plan.usable.sum() == 1:
             # Users judge a run by its parameters, which seldom wait for the slowest of many labels.
             goal *= 0.35 if chain.is_within_gibbs else 0.7
         # An element that hardly ever changes is not measured, so a costly move that alone frees it

@@ -65,7 +65,8 @@ def frozen_variables(chain: Conditional, watch: Watch, plan: Plan, was_tuned: bo
         with _restoring_state(chain):
             warmup = DiscreteWarmup.untuned(chain, MOVES, None)
             warmup.before_draw(chain)
-            frozen = _unfrozen(chain, warmup.plan) > 3 * ranges
+            # A chain that mixes covers a range of several times its root mean square jump.
+            frozen = _unfrozen(chain, warmup.plan) > ranges
     with _restoring_state(chain):
         # The probes of pairs are few, so none is spent on an element that is accounted for.
         suspects = still & ~frozen & (_unfrozen(chain, plan) == 0)

@@ -10,6 +10,12 @@ from tests.density.rewrites.test_rounding import SINGLE, log_density
 
 CUTS, Y = np.array([0.0, 0.25, 1.0, 1.5]), np.array([1, 2, 3, 3])
 LAWS = {"OrderedLogistic": stats.logistic, "OrderedProbit": stats.norm}
+ROUNDED_ROOT = pytest.mark.xfail(
+    pm.__version__.startswith("5."),
+    reason="PyMC 5 rounds the root of 2 to float32 in a probit's inner classes alone",
+    strict=True,
+)
+NAMES = ["OrderedLogistic", pytest.param("OrderedProbit", marks=ROUNDED_ROOT)]
 
 
 def log_between(law, eta, first, last):
@@ -20,7 +26,7 @@ def log_between(law, eta, first, last):
     return law.logcdf(high) + np.log(-np.expm1(law.logcdf(low) - law.logcdf(high)))
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("lower", "upper"), [(1, None), (None, 3), (1, 3)])
 def test_truncated_classes(name, lower, upper):
     def likelihood(x):
@@ -34,7 +40,7 @@ def test_truncated_classes(name, lower, upper):
     assert log_density(likelihood, points) == pytest.approx([*map(exact, points)], abs=SINGLE)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_censored_regression(name):
     slopes = np.array([0.5, 1.0, 2.0, -1.0])
 
@@ -50,7 +56,7 @@ def test_a_censored_regression(name):
     assert log_density(likelihood, points) == pytest.approx([*map(exact, points)], abs=SINGLE)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_huge_predictor_makes_no_peak(name):
     """The likelihood levels off, since the gap shrinks in step with the tail of the law."""
 
