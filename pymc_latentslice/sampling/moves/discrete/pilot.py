@@ -135,7 +135,9 @@ def _compare(
     )
     unfreezes = totals(frozen[element] & (is_near | is_old[family])) > 0
     both = theirs + sweeps.squared_jumps[element]
-    shares = theirs / np.maximum(both, 1 / made)
+    # Sweeps that were never seen to jump may still do so three times in a run of this length, by
+    # the rule of three. Allowing for that keeps rare jumps from proving anything.
+    shares = theirs / (both + 3 / len(sweeps.draws))
     is_active = totals(theirs) > 1 / 3  # so that a few chance jumps prove nothing
     to_beat = np.where(is_old, TO_STAY, TO_JOIN)
     outruns = is_active & (totals(shares) > to_beat * totals(both > 0))
