@@ -39,7 +39,7 @@ def test_moves_between_modes(case, monkeypatch):
     for move in (Independence, TransportEllipse):
         monkeypatch.setattr(move, "bind", _noting(move.bind, used))
     check_case(PLAIN | {"extra": "two modes"} | case, seed=0)
-    assert used == {"leap", "bent"}
+    assert used == {Independence.name, TransportEllipse.name}
 
 
 def _noting(bind, used):

@@ -86,7 +86,14 @@ def pilot(
     kept = first.unfreezes | (first.outruns & is_old)
     # Among hundreds of families some outrun the sweeps by luck, so a new one must do it twice.
     if (doubtful := first.outruns & ~kept).any():
-        again = _compare(chain, survey.once(_second_baseline, chain), candidates(doubtful), is_old)
+        sweeps, tried = survey.once(_second_baseline, chain), candidates(doubtful)
+
+        def after_a_sweep() -> None:
+            """Without one, a swap could pass an unlikely value back and forth for ever."""
+            survey.sweep()
+            tried.kernel()
+
+        again = _compare(chain, sweeps, tried._replace(kernel=after_a_sweep), is_old)
         kept |= again.outruns | again.unfreezes
     return kept, first.unfrozen
 
