@@ -26,8 +26,9 @@ from pymc_latentslice.sampling.work import SEARCH_WORK
 # A pilot makes this many transitions, but stops once it has cost as much as so many sweeps.
 PILOT_LENGTH, PILOT_SWEEPS = 24, 100
 PILOT_GAIN = 0.3  # scales have little time to adapt
-# To unfreeze an element, a change must be likelier than its step alone by this log ratio.
-LEAST_GAIN = 4.0
+# To unfreeze an element, a change must be likelier than its step alone by this log ratio. It must
+# also lower the log density by less than NEAR_MISS, or it would hardly ever be accepted.
+LEAST_GAIN, NEAR_MISS = 4.0, 7.0
 # To outrun the sweeps, a family must make this share of the squared jumps. One that is in use
 # needs only the lower share, so that it does not come and go by luck.
 TO_JOIN, TO_STAY = 0.7, 0.55
@@ -138,7 +139,7 @@ def _compare(
     # Where no single change is even possible, any possible one may be the only way out. And a
     # family in use may have led into a corner, from which it alone leads back.
     is_near = misses < np.where(
-        sweeps.pinned[element], np.inf, np.minimum(falls[element] - LEAST_GAIN, WALL)
+        sweeps.pinned[element], np.inf, np.minimum(falls[element] - LEAST_GAIN, NEAR_MISS)
     )
     unfreezes = totals(frozen[element] & (is_near | is_old[family])) > 0
     both = theirs + sweeps.squared_jumps[element]
