@@ -19,10 +19,10 @@ from pymc_latentslice.jit import compiling
 PACKAGE = Path(pymc_latentslice.__file__).parent
 MODULES = {
     "inner": "VALUE = 1\n",
-    "middle": "from pymc_latentslice.kernels.inner import VALUE\n",
+    "middle": "from pymc_latentslice.jit.inner import VALUE\n",
     "unrelated": "",
     "outer": """
-from pymc_latentslice.sampling.kernels import middle
+from pymc_latentslice.jit import middle
 from pymc_latentslice.jit.compiling import cached
 
 @cached
@@ -35,8 +35,8 @@ def value():
 @pytest.fixture
 def kernels(tmp_path):
     """An installation that holds the means of compiling, and one cached function."""
-    folder = tmp_path / PACKAGE.name / "kernels"
-    shutil.copytree(PACKAGE / "kernels", folder, ignore=shutil.ignore_patterns("__pycache__"))
+    folder = tmp_path / PACKAGE.name / "jit"
+    shutil.copytree(PACKAGE / "jit", folder, ignore=shutil.ignore_patterns("__pycache__"))
     (folder.parent / "__init__.py").touch()
     for name, source in MODULES.items():
         (folder / f"{name}.py").write_text(source)
@@ -46,7 +46,7 @@ def kernels(tmp_path):
 def run(kernels, **environment):
     """The function's value in a new process, and whether it came from the cache."""
     script = (
-        "from pymc_latentslice.kernels.outer import value\n"
+        "from pymc_latentslice.jit.outer import value\n"
         "print(value(), len(value.stats.cache_hits))"
     )
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}

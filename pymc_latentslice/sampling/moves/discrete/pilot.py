@@ -28,7 +28,7 @@ PILOT_LENGTH, PILOT_SWEEPS = 24, 100
 PILOT_GAIN = 0.3  # scales have little time to adapt
 # To unfreeze an element, a change must be likelier than its step alone by this log ratio. It must
 # also lower the log density by less than NEAR_MISS, or it would hardly ever be accepted.
-LEAST_GAIN, NEAR_MISS = 4.0, 7.0
+LEAST_GAIN, NEAR_MISS = 3.0, 7.0
 # To outrun the sweeps, a family must make this share of the squared jumps. One that is in use
 # needs only the lower share, so that it does not come and go by luck.
 TO_JOIN, TO_STAY = 0.7, 0.55
@@ -41,6 +41,9 @@ class Baseline(NamedTuple):
     squared_jumps: np.ndarray  # of each element, per sweep
     change_rates: np.ndarray  # the share of the sweeps that changed it
     pinned: np.ndarray  # whether no other value proved possible
+    # The least and the greatest fall in the log density that a single step would have caused, for
+    # each element that never moved. For the others both are 0.
+    falls: np.ndarray
     evaluations: float  # per sweep
 
 
@@ -56,7 +59,8 @@ def baseline(chain: Conditional, survey: Survey, length: int = PILOT_LENGTH) -> 
     swept, free = swept_elements(chain), chain.bench.free
     draws, jumps = np.empty((2, length, chain.x.size))
     possible, evaluations = np.zeros(chain.x.size, bool), 0
-    for draw, jump in zip(draws, jumps, strict=True):
+    unmoved, falls = np.ones(chain.x.size, bool), np.empty_like(draws)
+    for draw, jump, fall in zip(draws, jumps, falls, strict=True):
         survey.other_moves()
         before = chain.x.copy()
         chain.redraw_summed()
@@ -68,8 +72,16 @@ def baseline(chain: Conditional, survey: Survey, length: int = PILOT_LENGTH) -> 
         possible |= free
         free |= was_free
         draw[:], jump[:] = chain.x, chain.x - before
-    pinned = pinned_elements(chain, possible)
-    return Baseline(draws, (jumps**2).mean(0), (jumps != 0).mean(0), pinned, evaluations / length)
+        unmoved &= jump == 0
+        fall[:] = step_falls(chain, np.flatnonzero(unmoved))
+    return Baseline(
+        draws,
+        (jumps**2).mean(0),
+        (jumps != 0).mean(0),
+        pinned_elements(chain, possible),
+        np.where(unmoved, [falls.min(0), falls.max(0)], 0),
+        evaluations / length,
+    )
 
 
 def pilot(
@@ -83,18 +95,12 @@ def pilot(
     `candidates` gives those of the families in a mask. `is_old` marks the families in use.
     """
     everyone = np.ones(len(is_old), bool)
-    first = _compare(chain, survey.once(baseline, chain), candidates(everyone), is_old)
+    first = _compare(chain, survey, survey.once(baseline, chain), candidates(everyone), is_old)
     kept = first.unfreezes | (first.outruns & is_old)
     # Among hundreds of families some outrun the sweeps by luck, so a new one must do it twice.
     if (doubtful := first.outruns & ~kept).any():
-        sweeps, tried = survey.once(_second_baseline, chain), candidates(doubtful)
-
-        def after_a_sweep() -> None:
-            """Without one, a swap could pass an unlikely value back and forth for ever."""
-            survey.sweep()
-            tried.kernel()
-
-        again = _compare(chain, sweeps, tried._replace(kernel=after_a_sweep), is_old)
+        sweeps = survey.once(_second_baseline, chain)
+        again = _compare(chain, survey, sweeps, candidates(doubtful), is_old)
         kept |= again.outruns | again.unfreezes
     return kept, first.unfrozen
 
@@ -110,17 +116,17 @@ class _Verdict(NamedTuple):
 
 
 def _compare(
-    chain: Conditional, sweeps: Baseline, tried: Candidates, is_old: np.ndarray
+    chain: Conditional, survey: Survey, sweeps: Baseline, tried: Candidates, is_old: np.ndarray
 ) -> _Verdict:
     judged, space = tried.families >= 0, tried.space
     elements = space.elements[judged]
-    unmoved = elements[sweeps.squared_jumps[elements] == 0]
-    falls = step_falls(chain, unmoved)
-    frozen = sweeps.pinned | (falls > WALL)
+    least_falls, greatest_falls = sweeps.falls
+    frozen = sweeps.pinned | (greatest_falls > WALL)
     allowance = max(PILOT_SWEEPS * sweeps.evaluations, SEARCH_WORK / chain.cost)
     limit, made = chain.tally[EVALUATIONS] + allowance, 0
     while made < len(sweeps.draws) and chain.tally[EVALUATIONS] < limit:
         chain.redraw_summed()
+        survey.sweep()  # or else a swap could pass one unlikely value back and forth for ever
         tried.kernel()
         made += 1
 
@@ -136,11 +142,13 @@ def _compare(
     def totals(values: np.ndarray) -> np.ndarray:
         return np.bincount(family, values, len(is_old))
 
+    # A change gains g with a chance of exp(-g) even if its elements are independent, because one of
+    # them happens to leave an unlikely value. So the more changes are tried, the more one must gain.
+    least_gain = LEAST_GAIN + np.log(made * max(frozen[element].sum(), 1))
+    near_enough = np.minimum(least_falls[element] - least_gain, NEAR_MISS)
     # Where no single change is even possible, any possible one may be the only way out. And a
     # family in use may have led into a corner, from which it alone leads back.
-    is_near = misses < np.where(
-        sweeps.pinned[element], np.inf, np.minimum(falls[element] - LEAST_GAIN, NEAR_MISS)
-    )
+    is_near = misses < np.where(sweeps.pinned[element], np.inf, near_enough)
     unfreezes = totals(frozen[element] & (is_near | is_old[family])) > 0
     both = theirs + sweeps.squared_jumps[element]
     # Sweeps that were never seen to jump may still do so three times in a run of this length, by
