@@ -18,17 +18,19 @@ def sample(step, draws=1000, tune=1000, chains=2, seed=1, **options):
     )
 
 
-def assert_mean(values, expected, least_ess=100, reference_error=0.0, logarithmic=False):
+def assert_mean(values, expected, least_ess=100, reference_error=0.0, logarithmic=False, sd=None):
     """The mean of `values`, shaped (chain, draw, ...), is `expected` within its standard error.
 
-    Requiring an effective sample size stops a stuck chain from passing on a large error.
+    Requiring an effective sample size stops a stuck chain from passing on a large error. The
+    standard error comes from the exact `sd` if that is given, and otherwise from the draws.
     """
     values = np.asarray(values, float)
     columns = np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
     # Centred, since an older ArviZ loses every digit of a variance far from zero.
     ess = np.array([float(az.ess(column - column.mean(), method="mean")) for column in columns])
     assert ess.min() >= least_ess, f"an effective sample size of {ess.min():.0f} is too small"
-    error = (columns.std((1, 2)) / np.sqrt(ess)).reshape(values.shape[2:])
+    sd = columns.std((1, 2)) if sd is None else np.ravel(sd)
+    error = (sd / np.sqrt(ess)).reshape(values.shape[2:])
     limit = stats.t.isf(FALSE_ALARM / 2 / len(columns), ess.min())
     miss = np.abs(values.mean((0, 1)) - expected)
     if logarithmic:

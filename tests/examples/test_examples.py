@@ -80,7 +80,7 @@ def test_funnel():
 
 
 def test_dirichlet_process():
-    assert_agrees(run(dirichlet_process, n=30, draws=1000))
+    assert_agrees(run(dirichlet_process, n=30, draws=2000))
 
 
 def test_dirichlet_process_refuses_a_capacity_that_was_reached():

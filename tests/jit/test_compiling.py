@@ -46,8 +46,7 @@ def kernels(tmp_path):
 def run(kernels, **environment):
     """The function's value in a new process, and whether it came from the cache."""
     script = (
-        "from pymc_latentslice.jit.outer import value\n"
-        "print(value(), len(value.stats.cache_hits))"
+        "from pymc_latentslice.jit.outer import value\nprint(value(), len(value.stats.cache_hits))"
     )
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     printed = subprocess.check_output(

@@ -335,7 +335,7 @@ def test_counts_cross_between_zero_and_a_bulk_at_any_distance(step):
 
 
 def _changes(places=(25, 50, 80), rates=(3, 9, 2, 6)):
-    """Counts with changes, each segment's marginal likelihood, and each change's exact mean."""
+    """Counts with changes, each segment's marginal likelihood, and each change's exact law."""
     y = np.random.default_rng(0).poisson(np.repeat(rates, np.diff([0, *places, 300])))
     total, ends = np.r_[0, np.cumsum(y)], np.arange(301)
     count, length = total - total[:, None], ends - ends[:, None]
@@ -346,7 +346,13 @@ def _changes(places=(25, 50, 80), rates=(3, 9, 2, 6)):
     for _ in places[1:]:
         before.append(special.logsumexp(before[-1][:, None] + segment, axis=0))
         after.insert(0, special.logsumexp(segment + after[0], axis=1))
-    return y, segment, special.softmax(np.add(before, after), axis=1) @ ends
+    return y, segment, special.softmax(np.add(before, after), axis=1)
+
+
+def assert_change_points(draws, law):
+    """The draws' own sd will not do, since a nearly certain change may never be seen to move."""
+    mean = law @ np.arange(301)
+    assert_mean(draws, mean, ESS, sd=np.sqrt(law @ np.arange(301) ** 2 - mean**2))
 
 
 def _ordered_points(start=(50, 80, 225)):
@@ -357,32 +363,32 @@ def _ordered_points(start=(50, 80, 225)):
 
 @BESIDE_REALS
 def test_change_points_leave_a_mode_of_no_mass(steps):
-    y, _, exact = _changes()
+    y, _, law = _changes()
     with pm.Model():
         c, rate = _ordered_points(), pm.Exponential("rate", 0.2, initval=[6, 2, 6, 6], shape=4)
         pm.Poisson("y", rate[pt.ge(np.arange(300)[:, None], c).sum(1)], observed=y)
         draws = sample(steps(), chains=6, draws=400).posterior["c"].values
     assert draws.max() <= 100
-    assert_mean(draws, exact, ESS)
+    assert_change_points(draws, law)
 
 
 @BESIDE_REALS
 def test_many_change_points_reach_short_segments_far_from_their_start(steps):
-    y, _, exact = _changes([15, 30, 45, 60, 75, 270, 285], [2, 11, 3, 13, 2, 12, 3, 12])
+    y, _, law = _changes([15, 30, 45, 60, 75, 270, 285], [2, 11, 3, 13, 2, 12, 3, 12])
     with pm.Model():
         c, rate = _ordered_points(35 * np.arange(1, 8)), pm.Exponential("rate", 0.2, shape=8)
         pm.Poisson("y", rate[pt.ge(np.arange(300)[:, None], c).sum(1)], observed=y)
         draws = sample(steps(), chains=6, draws=400).posterior["c"].values
-    assert_mean(draws, exact, ESS)
+    assert_change_points(draws, law)
 
 
 def test_change_points_relocate_when_the_segments_are_integrated_out():
-    _, segment, exact = _changes()
+    _, segment, law = _changes()
     with pm.Model():
         edges = pt.concatenate([[0], _ordered_points(), [300]])
         pm.Potential("y", pt.as_tensor(segment)[edges[:-1], edges[1:]])
         draws = sample(WalkerDiscrete()).posterior["c"].values
-    assert_mean(draws, exact, ESS)
+    assert_change_points(draws, law)
 
 
 def evaluations(step):
