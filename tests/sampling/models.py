@@ -19,7 +19,6 @@ from pymc_latentslice.sampling.moves.discrete.blocks import BlockMove
 from pymc_latentslice.sampling.moves.joint.scan import GibbsScan
 from pymc_latentslice.sampling.warmup.scheduler import survey_of
 from tests.sampling.harness import p_value, run_chains
-from tests.support import FALSE_ALARM
 
 
 @dataclass
@@ -45,9 +44,9 @@ def drawn_from(rng, n, states, logp):
 @functools.cache
 def integers():
     """Parts of a total, a fixed difference, change points, and labels with their descendants."""
-    rates, weights = np.array([1.0, 2.0, 4.0]), np.array([[0.6, 0.3, 0.1], [0.1, 0.2, 0.7]])
+    rates, weights = np.array([1.0, 2, 4, 0.5, 3]), np.array([[0.6, 0.3, 0.1], [0.1, 0.2, 0.7]])
     with pm.Model() as model:
-        parts = pm.Poisson("parts", rates, initval=[2, 2, 3])
+        parts = pm.Poisson("parts", rates, initval=[1, 1, 2, 1, 2])
         pm.DiracDelta("total", parts.sum(), observed=7)
         pair = pm.Binomial("pair", 8, [0.3, 0.4], initval=[3, 4])
         pm.DiracDelta("difference", pair[1] - pair[0], observed=1)
@@ -115,7 +114,7 @@ def taught(problem, chain, kind):
     return plan.with_move(move).with_geometry(reach=10.0).only(kind)
 
 
-def is_invariant(problem, kind):
+def invariance_p_value(problem, kind):
     chain = problem.chain()
     kernel = taught(problem, chain, kind).bind(chain)
 
@@ -128,7 +127,7 @@ def is_invariant(problem, kind):
     assert (starts != ends).any(1).mean() > 0.2, (
         "a kernel that stands still is invariant, and useless"
     )
-    return p_value(problem, ends) > FALSE_ALARM
+    return p_value(problem, ends)
 
 
 @kernel

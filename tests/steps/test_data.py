@@ -139,3 +139,13 @@ def test_missing_values_in_a_nested_model():
         LatentSlice([y], model=model)
     posterior = sample(LatentSlice(model=model), 600, 200, model=model).posterior
     assert_moments(posterior["inner::y_unobserved"], 1, 1.5**0.5)
+
+
+def test_a_model_that_grows_after_its_step_was_made():
+    with pm.Model():
+        first = LatentSlice([a := pm.Normal("a")])
+        second = LatentSlice([b := pm.Normal("b", a)])
+        pm.Normal("y", b, observed=3.0)
+        draws = sample([first, second], tune=200).posterior
+    assert_moments(draws["a"], 1, (2 / 3) ** 0.5)
+    assert_moments(draws["b"], 2, (2 / 3) ** 0.5)

@@ -45,6 +45,10 @@ def as_integers(values: Any) -> np.ndarray:
     return np.asarray(np.rint(np.clip(np.nan_to_num(values), -(2.0**53), 2.0**53)), np.int64)
 
 
+def _term_count(model: pm.Model) -> int:
+    return len(model.basic_RVs) + len(model.potentials)
+
+
 class ModelGraph:
     """Expressions of a model in terms of placeholders for its value variables and its data.
 
@@ -55,7 +59,7 @@ class ModelGraph:
     def __init__(
         self, model: pm.Model, moved: Sequence[Variable], point: Mapping[str, np.ndarray]
     ) -> None:
-        self.model = model
+        self.model, self._term_count = model, _term_count(model)
         self.facts = Facts()
         self.arithmetic = Arithmetic(model, self.facts)
         self.supports: dict[str, Any] = {}  # those worked out so far
@@ -89,7 +93,9 @@ class ModelGraph:
         return view
 
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
-        """Whether `pm.set_data` has changed a shape, or a value that an analysis relied on."""
+        """Whether the model has grown, or `pm.set_data` has changed what an analysis relied on."""
+        if _term_count(self.model) != self._term_count:
+            return True
         for placeholder, shared in self.data.items():
             old, new = self.facts.data[placeholder], shared.get_value(borrow=True)
             relied_on = placeholder in self.facts.consulted or not fits_a_float(new)

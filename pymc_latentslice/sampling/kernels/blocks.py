@@ -53,8 +53,7 @@ class BlockSpace(NamedTuple):
 def add_step(x: np.ndarray, space: BlockSpace, i: int, place: int, step: float) -> None:
     """Extend the i-th direction, and keep its bracket inside that element's support.
 
-    A proposal that is not symmetric also sets `space.trials[i].level` to the log of its Hastings
-    ratio.
+    There is room for one call for each place of the block.
     """
     if step == 0:
         return
@@ -66,6 +65,12 @@ def add_step(x: np.ndarray, space: BlockSpace, i: int, place: int, step: float) 
     if step < 0:
         down, up = up, down
     trial.lower, trial.upper = max(trial.lower, np.ceil(down)), min(trial.upper, np.floor(up) + 1)
+
+
+@lean
+def set_log_hastings(space: BlockSpace, i: int, log_ratio: float) -> None:
+    """For an i-th proposal that is not symmetric, give log q(x | x') - log q(x' | x)."""
+    space.trials[i].level = log_ratio  # it waits here until the slice's height is drawn
 
 
 @lean

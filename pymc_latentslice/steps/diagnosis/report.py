@@ -56,7 +56,7 @@ def _block_lines(block: BlockRecord) -> Iterator[str]:
         yield f"modes: {len(block.modes)}, with weights {weights_of(block)}"
     if block.slowest:
         time = block.autocorrelation_time
-        yield f"slowest: {block.slowest}, with an autocorrelation time of about {time:.2g} draws"
+        yield f"slowest: {block.slowest}, with an autocorrelation time of about {time:,.1f} draws"
     if block.error:
         yield f"raised during a search: {block.error}"
 

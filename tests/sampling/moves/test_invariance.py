@@ -118,7 +118,8 @@ def test_continuous_moves(problem, move):
 @pytest.mark.parametrize("move", moves_of(Kind.DISCRETE, Kind.JOINT))
 def test_discrete_and_joint_moves(move):
     problem = models.integers() if move.kind is Kind.DISCRETE else models.counts_and_rates()
-    assert models.is_invariant(problem, move)
+    p = models.invariance_p_value(problem, move)
+    assert p > FALSE_ALARM, f"{move.__name__} changes the distribution of exact draws"
 
 
 @pytest.mark.parametrize("move", [Elements, Wide])
@@ -267,4 +268,4 @@ def test_the_harness_catches_ranks_without_their_jacobian(problem, monkeypatch):
         (ancestral, ancestral.Ancestral) if problem is models.integers else (carry, carry.Carry)
     )
     monkeypatch.setattr(module, "noncentred", models.without_jacobian)
-    assert not models.is_invariant(problem(), move)
+    assert models.invariance_p_value(problem(), move) <= FALSE_ALARM

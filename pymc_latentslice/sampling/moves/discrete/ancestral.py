@@ -22,6 +22,7 @@ from pymc_latentslice.sampling.kernels.blocks import (
     BlockSpace,
     add_step,
     block_sweep,
+    set_log_hastings,
 )
 from pymc_latentslice.sampling.kernels.composition import in_turn
 from pymc_latentslice.sampling.kernels.ranks import ROOT_DEPTH, Space
@@ -73,7 +74,7 @@ def aim_at_proposal(
         for j in space.elements[first:last]:
             log_ratio += ranks.log_weights[j] - old_log_weights[j]
         if np.isfinite(log_ratio):
-            space.trials[i].level = log_ratio
+            set_log_hastings(space, i, log_ratio)
             for place in range(first, last):
                 j = space.elements[place]
                 add_step(x, space, i, place, ranks.point[j] - x[j])

@@ -131,7 +131,8 @@ class BlockMove(JointUpdate):
     def rates(self, rivals: np.ndarray) -> np.ndarray:
         """For each block, the transitions in one move. By default each picks two of its elements.
 
-        Blocks with the same label in `rivals` may share the work of moving an element.
+        `rivals` labels the blocks. Where blocks with one label overlap, a move may divide an
+        element's transitions among them. In a pilot run each family has a label of its own.
         """
         return self.blocks.lengths / 2
 
