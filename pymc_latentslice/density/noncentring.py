@@ -24,7 +24,7 @@ from pymc_latentslice.density.circuit.tape import Tape
 from pymc_latentslice.density.evaluation.density import Density
 from pymc_latentslice.density.evaluation.staged import Program
 from pymc_latentslice.density.factors.dependence import Dependence
-from pymc_latentslice.density.factors.factors import find_factors
+from pymc_latentslice.density.factors.factors import Factors, find_factors
 from pymc_latentslice.density.factors.groups import connected_columns
 from pymc_latentslice.density.factors.sites import as_sites, site_of
 from pymc_latentslice.density.graph.checks import resolve_checks
@@ -77,6 +77,21 @@ class _Variable(NamedTuple):
     factors: Program
     guesses: Tape
     reads: sparse.csr_array  # (follower, element): all that its envelope may depend on
+
+
+class _Known(NamedTuple):
+    """What has been worked out for one density. Plans that share a variable share these parts."""
+
+    plans: dict[tuple, "Followers"]
+    factors: dict[Variable, Factors]  # by the log density of a term
+    guesses: dict[str, tuple[Tape, sparse.csr_array]]  # by variable
+
+
+_known: WeakKeyDictionary[Density, _Known] = WeakKeyDictionary()
+
+
+def _known_of(density: Density) -> _Known:
+    return _known.setdefault(density, _Known({}, {}, {}))
 
 
 class Followers:
@@ -197,7 +212,9 @@ class Followers:
         stages = Stages(
             np.asarray(followers), starts, indices, span.start, pieces, guards_black_box
         )
-        guesses, guessed_from = self._guesses(variable)
+        if variable.name not in (known := _known_of(self._density).guesses):
+            known[variable.name] = self._guesses(variable)
+        guesses, guessed_from = known[variable.name]
         read = factors @ reads + self._directions[mine] + guessed_from[mine - span.start]
         vector = pt.concatenate([value.astype("float64").ravel() for value in values])
         program = self._density.layout.compile(resolve_checks([vector], True)[0], {})
@@ -213,8 +230,11 @@ class Followers:
         graph, size = self._density.graph, self._order.size
         own = np.r_[tuple(self._spans[v.name] for v in self._moved_with(variable))]
         values, reads, is_prior = [], [sparse.csr_array((0, size))], [np.zeros(0, bool)]
+        known = _known_of(self._density).factors
         for term in terms:
-            found = find_factors(graph, [term], as_sites(size))
+            if term.logp not in known:
+                known[term.logp] = find_factors(graph, [term], as_sites(size))
+            found = known[term.logp]
             prior = term.name == graph.random_variable(variable.name).name
             if found.alone[own].any() or (self._black_boxes([term]) and not prior):
                 continue
@@ -261,12 +281,9 @@ def _stages(conflicts: sparse.csr_array) -> np.ndarray:
     return stage
 
 
-_planned: WeakKeyDictionary[Density, dict[tuple, Followers]] = WeakKeyDictionary()
-
-
 def followers_of(density: Density, names: tuple[str, ...], has_root: bool = False) -> Followers:
     """The plan for these variables, cached so that all chains of one density share it."""
-    known = _planned.setdefault(density, {})
+    known = _known_of(density).plans
     if (names, has_root) not in known:
         variables = [density.graph.unknowns[name] for name in names]
         known[names, has_root] = Followers(density, variables, has_root)

@@ -32,9 +32,11 @@ from pymc_latentslice.sampling.moves.discrete.pilot import PILOT_GAIN, Candidate
 from pymc_latentslice.sampling.moves.discrete.probes import single_site_falls, swept_elements
 from pymc_latentslice.sampling.moves.move import Geometry, Survey
 
-MAX_NEW_ROOTS = 4  # in one search
-# Planning the followers takes a while. So a label is tried only if a change to it alone can lower
-# the log density by this much, and a lone count if its zero is so far above the trend at 1 and 2.
+# Planning a variable as a follower takes a while. So a search ends once it has planned this many
+# for roots that proved useless.
+MAX_PLANNED_IN_VAIN = 12
+# For the same reason a label is tried only if a change to it alone can lower the log density by
+# this much, and a lone count only if its zero is so far above the trend at 1 and 2.
 SUSPICIOUS = 4.0
 MAX_PROBED_VALUES = 8  # of a label
 
@@ -85,6 +87,7 @@ class Ancestral(JointUpdate):
     name = "ancestral proposal"
 
     roots: tuple[str, ...] = ()
+    rejected: tuple[str, ...] = ()  # once for each pilot run that they failed
     anchors: np.ndarray = field(default_factory=lambda: np.zeros(0))  # a state seen in warm-up
 
     def is_usable(self, geometry: Geometry) -> bool:
@@ -97,8 +100,18 @@ class Ancestral(JointUpdate):
             return None
         unfrozen = self.unfrozen if self.roots else np.zeros(chain.x.size)
         move = replace(self, anchors=chain.x.copy(), unfrozen=unfrozen)
-        for root in chain.rng.permutation(suspects)[:MAX_NEW_ROOTS].tolist():
+        sizes, wasted = {name: len(lineage(chain.density, name)) for name in suspects}, 0
+
+        def turn(name: str) -> tuple[int, bool, int]:
+            """Labels come before counts, since a probe has shown that something holds them."""
+            return self.rejected.count(name), not are_labels(chain, name), sizes[name]
+
+        for root in sorted(suspects, key=turn):
             move = move._piloted(chain, survey, root)
+            if root not in move.roots:
+                move, wasted = replace(move, rejected=(*move.rejected, root)), wasted + sizes[root]
+            if wasted >= MAX_PLANNED_IN_VAIN:
+                break
         return move
 
     def _piloted(self, chain: Conditional, survey: Survey, root: str) -> Self:

@@ -3,7 +3,7 @@
 Candidates come in families. A family is kept for either of two reasons:
 
 1. It unfreezes: it comes near to changing an element that no sweep can move.
-2. It outruns the sweeps: it makes most of its elements' squared jumps.
+2. It outruns the sweeps: it makes most of its elements' squared jumps, even for equal work.
 """
 
 from collections.abc import Callable
@@ -28,10 +28,10 @@ PILOT_LENGTH, PILOT_SWEEPS = 24, 100
 PILOT_GAIN = 0.3  # scales have little time to adapt
 # To unfreeze an element, a change must be likelier than its step alone by this log ratio. It must
 # also lower the log density by less than NEAR_MISS, or it would hardly ever be accepted.
-LEAST_GAIN, NEAR_MISS = 3.0, 7.0
-# To outrun the sweeps, a family must make this share of the squared jumps. One that is in use
-# needs only the lower share, so that it does not come and go by luck.
-TO_JOIN, TO_STAY = 0.7, 0.55
+LEAST_GAIN, NEAR_MISS = 4.0, 7.0
+# To outrun the sweeps, a family must make this share of the squared jumps. A new one must exceed
+# that by a margin for luck, which falls with the square root of its number of elements.
+LEAST_SHARE, LUCK = 0.55, 0.2
 
 
 class Baseline(NamedTuple):
@@ -96,12 +96,11 @@ def pilot(
     """
     everyone = np.ones(len(is_old), bool)
     first = _compare(chain, survey, survey.once(baseline, chain), candidates(everyone), is_old)
-    kept = first.unfreezes | (first.outruns & is_old)
-    # Among hundreds of families some outrun the sweeps by luck, so a new one must do it twice.
-    if (doubtful := first.outruns & ~kept).any():
+    kept = first.is_needed | (first.helps & is_old)
+    # Among hundreds of families some seem to help by luck, so a new one must do it twice.
+    if (doubtful := first.helps & ~kept).any():
         sweeps = survey.once(_second_baseline, chain)
-        again = _compare(chain, survey, sweeps, candidates(doubtful), is_old)
-        kept |= again.outruns | again.unfreezes
+        kept |= _compare(chain, survey, sweeps, candidates(doubtful), is_old).helps
     return kept, first.unfrozen
 
 
@@ -110,8 +109,8 @@ def _second_baseline(chain: Conditional, survey: Survey) -> Baseline:
 
 
 class _Verdict(NamedTuple):
-    unfreezes: np.ndarray  # for each family
-    outruns: np.ndarray
+    helps: np.ndarray  # for each family, whether it unfreezes or outruns
+    is_needed: np.ndarray  # whether it unfreezes, in a way that luck cannot explain
     unfrozen: np.ndarray  # for each element
 
 
@@ -123,12 +122,13 @@ def _compare(
     least_falls, greatest_falls = sweeps.falls
     frozen = sweeps.pinned | (greatest_falls > WALL)
     allowance = max(PILOT_SWEEPS * sweeps.evaluations, SEARCH_WORK / chain.cost)
-    limit, made = chain.tally[EVALUATIONS] + allowance, 0
+    limit, made, spent = chain.tally[EVALUATIONS] + allowance, 0, 0
     while made < len(sweeps.draws) and chain.tally[EVALUATIONS] < limit:
         chain.redraw_summed()
         survey.sweep()  # or else a swap could pass one unlikely value back and forth for ever
+        before = chain.tally[EVALUATIONS]
         tried.kernel()
-        made += 1
+        made, spent = made + 1, spent + chain.tally[EVALUATIONS] - before
 
     # A member is an element within one family.
     members, member = np.unique([tried.families[judged], elements], axis=1, return_inverse=True)
@@ -142,23 +142,24 @@ def _compare(
     def totals(values: np.ndarray) -> np.ndarray:
         return np.bincount(family, values, len(is_old))
 
-    # A change gains g with a chance of exp(-g) even if its elements are independent, because one of
-    # them happens to leave an unlikely value. So the more changes are tried, the more one must gain.
-    least_gain = LEAST_GAIN + np.log(made * max(frozen[element].sum(), 1))
-    near_enough = np.minimum(least_falls[element] - least_gain, NEAR_MISS)
-    # Where no single change is even possible, any possible one may be the only way out. And a
-    # family in use may have led into a corner, from which it alone leads back.
-    is_near = misses < np.where(sweeps.pinned[element], np.inf, near_enough)
-    unfreezes = totals(frozen[element] & (is_near | is_old[family])) > 0
-    both = theirs + sweeps.squared_jumps[element]
+    # Where no single change is even possible, any possible one may be the only way out.
+    near_enough = np.minimum(least_falls[element] - LEAST_GAIN, NEAR_MISS)
+    unfreezes = frozen[element] & (misses < np.where(sweeps.pinned[element], np.inf, near_enough))
+    is_walled_in = sweeps.pinned | np.isinf(least_falls)
+    # A family in use may have led into a corner, from which it alone leads back.
+    is_needed = totals((unfreezes & is_walled_in[element]) | (frozen[element] & is_old[family])) > 0
+
+    # A family that costs as much as several sweeps has to outrun that many.
+    price = max(spent / made / max(len(np.unique(family)), 1) / max(sweeps.evaluations, 1), 1)
+    both = theirs + price * sweeps.squared_jumps[element]
     # Sweeps that were never seen to jump may still do so three times in a run of this length, by
     # the rule of three. Allowing for that keeps rare jumps from proving anything.
     shares = theirs / (both + 3 / len(sweeps.draws))
     is_active = totals(theirs) > 1 / 3  # so that a few chance jumps prove nothing
-    to_beat = np.where(is_old, TO_STAY, TO_JOIN)
-    outruns = is_active & (totals(shares) > to_beat * totals(both > 0))
+    moved = totals(both > 0)
+    outruns = is_active & (totals(shares) > LEAST_SHARE * moved + LUCK * np.sqrt(moved) * ~is_old)
 
-    unfrozen, needy = np.zeros(chain.x.size), (frozen[element] & is_near) | (shares > TO_JOIN)
-    needy &= (unfreezes | outruns)[family]
+    helps, unfrozen = outruns | (totals(unfreezes) > 0), np.zeros(chain.x.size)
+    needy = (unfreezes | (shares > LEAST_SHARE + LUCK)) & (helps | is_needed)[family]
     np.maximum.at(unfrozen, element[needy], np.maximum(np.sqrt(theirs[needy]), 1))
-    return _Verdict(unfreezes, outruns, unfrozen)
+    return _Verdict(helps, is_needed, unfrozen)
