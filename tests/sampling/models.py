@@ -114,9 +114,11 @@ def taught(problem, chain, kind):
     return plan.with_move(move).with_geometry(reach=10.0).only(kind)
 
 
-def invariance_p_value(problem, kind):
+def invariance_p_value(problem, kind, sabotage=lambda: None):
     chain = problem.chain()
-    kernel = taught(problem, chain, kind).bind(chain)
+    plan = taught(problem, chain, kind)
+    sabotage()  # only now, since a pilot run might drop a broken move
+    kernel = plan.bind(chain)
 
     def hand_over():
         for passing in (getattr(chain, "to_integers", None), getattr(chain, "to_reals", None)):

@@ -267,5 +267,8 @@ def test_the_harness_catches_ranks_without_their_jacobian(problem, monkeypatch):
     module, move = (
         (ancestral, ancestral.Ancestral) if problem is models.integers else (carry, carry.Carry)
     )
-    monkeypatch.setattr(module, "noncentred", models.without_jacobian)
-    assert models.invariance_p_value(problem(), move) <= FALSE_ALARM
+
+    def sabotage():
+        monkeypatch.setattr(module, "noncentred", models.without_jacobian)
+
+    assert models.invariance_p_value(problem(), move, sabotage) <= FALSE_ALARM

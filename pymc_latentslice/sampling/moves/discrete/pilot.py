@@ -29,6 +29,8 @@ PILOT_GAIN = 0.3  # scales have little time to adapt
 # To unfreeze an element, a change must be likelier than its step alone by this log ratio. It must
 # also lower the log density by less than NEAR_MISS, or it would hardly ever be accepted.
 LEAST_GAIN, NEAR_MISS = 4.0, 7.0
+# Luck cannot bring a change near if the step alone lowers the log density by this much.
+BEYOND_LUCK = 2 * WALL
 # To outrun the sweeps, a family must make this share of the squared jumps. A new one must exceed
 # that by a margin for luck, which falls with the square root of its number of elements.
 LEAST_SHARE, LUCK = 0.55, 0.2
@@ -145,13 +147,15 @@ def _compare(
     # Where no single change is even possible, any possible one may be the only way out.
     near_enough = np.minimum(least_falls[element] - LEAST_GAIN, NEAR_MISS)
     unfreezes = frozen[element] & (misses < np.where(sweeps.pinned[element], np.inf, near_enough))
-    is_walled_in = sweeps.pinned | np.isinf(least_falls)
+    is_walled_in = sweeps.pinned | (least_falls > BEYOND_LUCK)
     # A family in use may have led into a corner, from which it alone leads back.
     is_needed = totals((unfreezes & is_walled_in[element]) | (frozen[element] & is_old[family])) > 0
 
-    # A family that costs as much as several sweeps has to outrun that many.
+    # A family that costs as much as several sweeps has to outrun that many. Their squared jumps add
+    # up only until they span the values that sweeps can reach.
     price = max(spent / made / max(len(np.unique(family)), 1) / max(sweeps.evaluations, 1), 1)
-    both = theirs + price * sweeps.squared_jumps[element]
+    one, span = sweeps.squared_jumps[element], 2 * sweeps.draws.var(0)[element]
+    both = theirs + np.clip(span, one, price * one)
     # Sweeps that were never seen to jump may still do so three times in a run of this length, by
     # the rule of three. Allowing for that keeps rare jumps from proving anything.
     shares = theirs / (both + 3 / len(sweeps.draws))
