@@ -67,4 +67,5 @@ def test_moving_behind_the_back_of_pymc_is_caught(monkeypatch):
     check_case(case, seed=0)
     monkeypatch.setattr(Step, "stop_tuning", stop_tuning)
     with pytest.raises(AssertionError, match=r"impossible draws|failures"):
-        check_case(case, seed=0)
+        for seed in range(6):  # each chain has one such draw, which may mend itself unseen
+            check_case(case, seed)

@@ -55,14 +55,9 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
 
     read: dict[Variable, sparse.csr_array] = {}
     equated = []
-    nodes = list(toposort(rebuild([term.logp for term in terms], unpack)))
-    # A test that picks one of two densities, as at a censoring point, is no constraint.
-    choices = {
-        node.inputs[0]
-        for node in nodes
-        if isinstance(internals.core_op(node.op), ps.Switch)
-        and not any(map(facts.known, node.inputs[1:]))
-    }
+    logps = rebuild([term.logp for term in terms], unpack)
+    nodes = list(toposort(logps))
+    binding = _always_binding(logps, nodes, facts)
     for node in nodes:
         operands = [operand for operand in node.inputs if operand in linear]
         if not operands:
@@ -76,7 +71,7 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
                     continue
                 if not isinstance(internals.core_op(node.op), ps.EQ | ps.NEQ):
                     linear[node.outputs[0]] = result
-                elif node.outputs[0] in choices:
+                elif node.outputs[0] not in binding:
                     read[node.outputs[0]] = result
                 else:
                     equated.append(result)
@@ -88,6 +83,21 @@ def linear_forms(graph: ModelGraph, terms: Sequence[Term]) -> Forms:
     hashes = np.abs(rows @ np.random.default_rng(0).random(rows.shape[1])).round(9)
     distinct = np.sort(np.unique(hashes, return_index=True)[1])
     return Forms(rows[distinct], sources[distinct] < len(equated), sources[distinct])
+
+
+def _always_binding(logps: list[Variable], nodes: list[Apply], facts: Facts) -> set[Variable]:
+    """The expressions that the density reads other than through a choice between two densities.
+
+    A test that makes such a choice, as at a censoring point, is no constraint. Nor is a test within
+    one branch, such as a binomial's `k == n` for the case that its probability is 1.
+    """
+    found = set(logps)
+    for node in reversed(nodes):
+        is_switch = isinstance(internals.core_op(node.op), ps.Switch)
+        is_choice = is_switch and not any(map(facts.known, node.inputs[1:]))
+        if not is_choice and not found.isdisjoint(node.outputs):
+            found.update(node.inputs)
+    return found
 
 
 def _normalised(rows: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:

@@ -105,6 +105,10 @@ class Move(ABC, Generic[C]):
         """The nominal nanoseconds of one move that makes so many evaluations."""
         return evaluations * chain.cost
 
+    def most_per_draw(self, chain: C) -> float:
+        """A limit for a move that is cheap in most states, and very costly in some."""
+        return np.inf
+
     @abstractmethod
     def bind(self, chain: C, geometry: Geometry, gain: float) -> Bound:
         """The kernel for one move. Unless `rare`, it may be bound though it is not usable."""

@@ -302,7 +302,7 @@ class Warmup(Tuner[C]):
             useful = useful_progress(self.neighbour.work, work * chain.cost / goal)
             share = max(useful, self.neighbour.least_progress) / goal
             counts = counts * min(max(share, budget.least / work), 1)
-        return counts
+        return np.minimum(counts, [move.most_per_draw(chain) for move in plan.moves])
 
     def schedule(self, counts: np.ndarray) -> None:
         """Make each move about so often in a draw, or in that proportion."""

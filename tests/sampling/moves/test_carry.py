@@ -11,6 +11,7 @@ from pymc_latentslice import CollapsedSlice, LatentSlice, WalkerDiscrete
 from pymc_latentslice.density import noncentring
 from pymc_latentslice.density.marginal.options import Windows
 from pymc_latentslice.sampling.moves import Carry
+from pymc_latentslice.sampling.moves.joint import carry
 from pymc_latentslice.sampling.warmup import joint
 from tests.support import assert_mean, sample
 
@@ -174,3 +175,21 @@ def test_a_warm_up_too_short_to_learn_the_move_leaves_no_edges():
         two_generations()
         sample(step := CollapsedSlice(), 2, 5, chains=1)
     assert "summed out" not in step.describe_warmup()
+
+
+def test_counts_that_prove_driven_only_at_the_last_review_do_not_swell_the_kept_draws(monkeypatch):
+    """The move was measured while it had nothing to do, and now it is made in earnest each time."""
+
+    def always_pressed_at_last(chain, driven, inner_ranges=carry._inner_ranges):
+        inner = inner_ranges(chain, driven)
+        inner[0], inner[1] = (np.inf if step.tune is False else 0), 1e6
+        return inner
+
+    monkeypatch.setattr(carry, "_inner_ranges", always_pressed_at_last)
+    with pm.Model():
+        two_generations()
+        stats = sample(step := CollapsedSlice(), 20, 300, chains=1).sample_stats
+    tuner, chain = step._run.tuner, step._run.chain
+    planned = tuner.plan.counts @ tuner.costs(chain)
+    assert tuner.plan.move(Carry).pressed_share == 1
+    assert stats["collapsed_slice_evaluations"][0, 1:].mean() < 2 * planned

@@ -234,3 +234,15 @@ def test_labels_that_only_the_data_hold_get_no_lineage():
         pm.Poisson("n", 3 + z)
         sample(step := WalkerDiscrete(), draws=1, tune=100, chains=1)
     assert step._run.tuner.plan.move(ancestral.Ancestral).roots == ()
+
+
+@BESIDE_REALS
+def test_the_trials_of_binomials_with_an_unknown_chance_carry_their_successes(steps):
+    """PyMC's density tests whether all trials succeeded, which must not pass for a constraint."""
+    with pm.Model():
+        trials = pm.NegativeBinomial("trials", mu=100, alpha=0.7)
+        pm.Binomial("successes", trials, pm.Beta("p", 20, 20), shape=5)
+        draws = sample(steps(), 1000, 300).posterior["trials"].values
+    exact = stats.nbinom(0.7, 0.7 / 100.7)
+    points = exact.ppf([0.05, 0.5, 0.975])
+    assert_mean(draws[..., None] <= points, exact.cdf(points), ESS)

@@ -9,7 +9,7 @@ It is costly, and inside the windows the sum does better. So it is confined to t
 some count is near an edge or beyond it. Those overlap the states that the sum reaches.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
@@ -39,7 +39,7 @@ from pymc_latentslice.sampling.kernels.target import (
     log_density,
 )
 from pymc_latentslice.sampling.moves.move import Geometry, Move
-from pymc_latentslice.sampling.work import SITE_WORK
+from pymc_latentslice.sampling.work import MOST_JOINT_WORK, SITE_WORK
 
 # One move makes so many slice transitions. Each starts from a bracket that is this many posterior
 # sds wide, and gives up after so many candidates.
@@ -50,8 +50,13 @@ DRIVEN = 0.7
 # The user is warned if this share of the states is near an edge, and the mean squared jump there is
 # below this share of the posterior variance.
 OFTEN, HARDLY = 0.01, 0.005
+# A guess at the evaluations of one move near an edge, for as long as they have not been counted.
+EVALUATIONS_AT_AN_EDGE = 200.0
+# Warm-up may have seen too little of the edges. However long the chain stays there, these moves may
+# cost a draw no more than this, in nominal nanoseconds.
+MOST_WORK_AT_AN_EDGE = 3 * MOST_JOINT_WORK
 # Entries of `Carry.notes`.
-ATTEMPTS, PRESSED, SQUARED_JUMPS = range(3)
+ATTEMPTS, PRESSED, SQUARED_JUMPS, SPENT = range(4)
 
 
 class Lines(NamedTuple):
@@ -122,7 +127,7 @@ def carry_move(
     notes[ATTEMPTS] += 1
     if not _is_pressed(integers, inner):
         return
-    nans, infinities = tally[NANS], tally[INFINITIES]
+    nans, infinities, evaluations = tally[NANS], tally[INFINITIES], tally[EVALUATIONS]
     logp = _log_density_of_ranks(blocks, rest, space, lines, inner, encode)
     for _ in range(TRANSITIONS if logp > -np.inf else 0):
         copy_into(origin, reals)
@@ -146,6 +151,7 @@ def carry_move(
     run(blocks.to_reals)
     blocks.reals_state.logp[0] = blocks.integers_state.logp[0] = np.nan
     notes[PRESSED] += 1
+    notes[SPENT] += tally[EVALUATIONS] - evaluations
     tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
     tally[NANS], tally[INFINITIES] = nans, infinities
 
@@ -159,7 +165,9 @@ class Carry(Move[JointChain]):
 
     lines: Lines | None = None
     inner: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
-    notes: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    notes: np.ndarray = field(default_factory=lambda: np.zeros(4))
+    pressed_share: float = 0.0  # of the latest window's draws, going by the present `inner`
+    edge_evaluations: float = EVALUATIONS_AT_AN_EDGE
 
     @classmethod
     def untuned(cls, chain: JointChain) -> Self | None:
@@ -191,14 +199,20 @@ class Carry(Move[JointChain]):
             directions += [*np.diff([third.mean(0) for third in thirds], axis=0) * ~is_held]
         is_whole = np.repeat(~is_held[drivers[chosen]], 2)
         lines = Lines(np.array(directions), is_whole, drivers, intercepts, slopes)
-        return replace(self, lines=lines, inner=inner, notes=np.zeros(3))
+        pressed_share = ((integers < inner[0]) | (integers > inner[1])).any(1).mean()
+        edge_evaluations = (self.edge_evaluations + self.notes[SPENT]) / (1 + self.notes[PRESSED])
+        return type(self)(lines, inner, np.zeros(4), pressed_share, edge_evaluations)
 
     def usual_evaluations(self, chain: JointChain, geometry: Geometry) -> float:
-        return 50
+        return self.edge_evaluations / 4
 
     def work(self, chain: JointChain, geometry: Geometry, evaluations: float) -> float:
-        """Building an envelope costs about four times what a sweep spends on a site."""
-        return evaluations * (chain.cost + 4 * SITE_WORK * len(chain.density.windowed_elements))
+        """The edges may have moved since those evaluations were counted."""
+        expected = self.pressed_share * self.edge_evaluations
+        return max(evaluations, expected) * _evaluation_work(chain)
+
+    def most_per_draw(self, chain: JointChain) -> float:
+        return max(MOST_WORK_AT_AN_EDGE / self.edge_evaluations / _evaluation_work(chain), 4)
 
     def bind(self, chain: JointChain, geometry: Geometry, gain: float) -> Bound:
         reals, integers = chain.reals, chain.integers
@@ -213,11 +227,16 @@ class Carry(Move[JointChain]):
 
     def confined(self, chain: JointChain) -> tuple[str, ...]:
         """The counts, if they have often been near an edge and this move hardly moved them."""
-        attempts, pressed, squared_jumps = self.notes
+        attempts, pressed, squared_jumps, _ = self.notes
         is_pressed = pressed >= max(OFTEN * attempts, 5) and self.inner[0].max() < np.inf
         if not is_pressed or squared_jumps > HARDLY * TRANSITIONS * pressed:
             return ()
         return tuple(map(chain.name_of, _variables_of_counts(chain)))
+
+
+def _evaluation_work(chain: JointChain) -> float:
+    """Building an envelope costs about four times what a sweep spends on a site."""
+    return chain.cost + 4 * SITE_WORK * len(chain.density.windowed_elements)
 
 
 def _rank_scores(draws: np.ndarray) -> np.ndarray:
