@@ -19,6 +19,8 @@ OTHER_STEPS_WORK = 3e5
 MOST_BLOCK_WORK = 1e6
 # The most that a draw spends on alternating between two blocks.
 MOST_JOINT_WORK = 1.5e7
+# The most that a kept draw spends on the rounds of a ladder, unless one round costs more.
+MOST_LADDER_WORK = 2e7
 # What a search may always spend, since nobody would notice it.
 SEARCH_WORK = 2e7
 # What a sweep spends on each site of a colour in each evaluation, besides the density.

@@ -4,6 +4,7 @@ import numbers
 import sys
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
@@ -91,3 +92,15 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if not least <= int(value) < 2**53:
         raise ValueError(f"{name} must be at least {least} and below 2**53, but got {value!r}.")
     return int(value)
+
+
+def tempering_choice(value: Any, published_by: str = "") -> bool | None:
+    """`published_by` names the argument, if one was given, that selects an untuned kernel."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"tempered must be True, False or None, but got {value!r}.")
+    if value and published_by:
+        raise ValueError(
+            f"tempered=True tunes a ladder of chains, but {published_by} selects the published "
+            "kernel, which tunes nothing. Leave one of them out."
+        )
+    return False if published_by else None if value is None else bool(value)

@@ -17,7 +17,9 @@ from pymc_latentslice.jit.compiling import announcing
 from pymc_latentslice.sampling.chains.chain import ModelChain, Point
 from pymc_latentslice.sampling.chains.conditional import Conditional
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
-from pymc_latentslice.sampling.warmup.scheduler import Tuner
+from pymc_latentslice.sampling.tempering.explorer import Explorer
+from pymc_latentslice.sampling.warmup.record import TemperingRecord
+from pymc_latentslice.sampling.warmup.scheduler import Tuner, Warmup
 from pymc_latentslice.steps import counts
 from pymc_latentslice.steps.arguments import value_variables, whole_number
 from pymc_latentslice.steps.diagnosis import messages
@@ -49,6 +51,7 @@ class Step(ProtocolStep, Generic[C]):
         rng: Any,
         initial_point: Point | None,
         compile_kwargs: Mapping[str, Any] | None,
+        tempered: bool | None = False,
     ) -> None:
         require_compiler(type(self).__name__)
         self._model = pm.modelcontext(model)
@@ -56,6 +59,7 @@ class Step(ProtocolStep, Generic[C]):
         self._transitions = (
             None if transitions is None else whole_number("transitions", transitions, 1)
         )
+        self._tempered = tempered
         self._compile_kwargs = dict(compile_kwargs or {})
         self.rng, self._inbox = get_random_generator(rng), Inbox()
         for variable in self._model.free_RVs:
@@ -194,13 +198,26 @@ class Step(ProtocolStep, Generic[C]):
         run, tuner = self._run, self._run.tuner
         assert tuner is not None
         if run.tuning and not self.tune:
-            tuner.finish(chain)
-            run.audit.note(tuner.record(chain))
+            self._finish_warmup(chain, tuner)
         run.tuning = self.tune
-        if self.tune:
-            return tuner.advance(chain)
-        chain.draw(tuner.plan)
-        return tuner.plan.transitions
+        if not self.tune:
+            chain.draw(tuner.plan)
+            transitions = tuner.plan.transitions
+        else:
+            if run.explorer and isinstance(tuner, Warmup):
+                run.explorer.before_draw(chain, tuner)
+            transitions = tuner.advance(chain)
+        if run.explorer and transitions:
+            run.explorer.after_draw(chain)
+        return transitions
+
+    def _finish_warmup(self, chain: C, tuner: Tuner) -> None:
+        explorer, tempering = self._run.explorer, TemperingRecord()
+        if explorer and isinstance(tuner, Warmup):
+            explorer.finish(chain, tuner)
+            tempering = explorer.record
+        tuner.finish(chain)
+        self._run.audit.note(tuner.record(chain)._replace(tempering=tempering))
 
     def _chain_at(self, point: Point) -> tuple[C | None, Point]:
         """The chain loaded with `point`, and that point after any repair of an impossible start.
@@ -236,6 +253,7 @@ class Step(ProtocolStep, Generic[C]):
             return None, start.point
         if chain.x.size != run.size:
             run.tuner, run.size = self._new_tuner(chain), chain.x.size
+            run.explorer = None if self._tempered is False else Explorer(bool(self._tempered))
         run.waits, run.suspect_start = 0, start.suspect
         return chain, start.point
 

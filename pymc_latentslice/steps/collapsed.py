@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_latentslice.density.evaluation.density import safe_terms
 from pymc_latentslice.density.graph.model import ModelGraph
 from pymc_latentslice.density.marginal.joint import Joint
 from pymc_latentslice.sampling.chains.chain import Point
@@ -13,6 +14,7 @@ from pymc_latentslice.sampling.chains.joint import JointChain
 from pymc_latentslice.sampling.moves import MOVES
 from pymc_latentslice.sampling.penalties import PENALTY
 from pymc_latentslice.sampling.warmup.joint import JointWarmup
+from pymc_latentslice.steps.arguments import tempering_choice
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.steps.diagnosis import messages
 from pymc_latentslice.steps.diagnosis.describe import Description
@@ -33,6 +35,9 @@ class CollapsedSlice(Step[JointChain]):
         By default, all free variables.
     transitions : int, optional
         Rounds per draw, each of which moves every variable. By default chosen in warm-up.
+    tempered : bool, optional
+        True forces parallel tempering, and False forbids it. By default warm-up uses it only where
+        it finds modes that the other moves do not cross.
     model, rng, initial_point, blocked : optional
         As for PyMC's own steps.
     compile_kwargs : dict, optional
@@ -55,16 +60,18 @@ class CollapsedSlice(Step[JointChain]):
         vars: Any = None,
         *,
         transitions: int | None = None,
+        tempered: bool | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs)
+        tempered = tempering_choice(tempered)
+        super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs, tempered)
 
     def _compile(self, graph: ModelGraph) -> Joint:
-        return Joint(graph, self._compile_kwargs)
+        return Joint(graph, safe_terms(graph, graph.terms() + graph.turns()), self._compile_kwargs)
 
     def _new_chain(self, rng: np.random.Generator) -> JointChain:
         return JointChain(self._density, rng)

@@ -19,7 +19,7 @@ from pymc_latentslice.sampling.kernels.box import box_draw
 from pymc_latentslice.sampling.moves import MOVES
 from pymc_latentslice.sampling.warmup.continuous import ContinuousWarmup
 from pymc_latentslice.sampling.warmup.scheduler import Tuner
-from pymc_latentslice.steps.arguments import positive_number
+from pymc_latentslice.steps.arguments import positive_number, tempering_choice
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.steps.diagnosis.describe import TUNED
 
@@ -51,6 +51,9 @@ class LatentSlice(Step[Conditional]):
         Giving it selects the block algorithm of the paper's section 5, with no tuning.
     transitions : int, optional
         Transitions per draw. By default 1 if `rate` is given, otherwise chosen in warm-up.
+    tempered : bool, optional
+        True forces parallel tempering, and False forbids it. By default warm-up uses it only where
+        it finds modes that the other moves do not cross.
     model, rng, initial_point, blocked : optional
         As for PyMC's own steps.
     compile_kwargs : dict, optional
@@ -70,6 +73,7 @@ class LatentSlice(Step[Conditional]):
         *,
         rate: float | None = None,
         transitions: int | None = None,
+        tempered: bool | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -77,7 +81,8 @@ class LatentSlice(Step[Conditional]):
         blocked: bool = True,
     ) -> None:
         self._rate = None if rate is None else positive_number("rate", rate)
-        super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs)
+        tempered = tempering_choice(tempered, "" if rate is None else "rate")
+        super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs, tempered)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

@@ -7,6 +7,7 @@ import numpy as np
 from pymc.step_methods.state import equal_dataclass_values
 
 from pymc_latentslice.sampling.chains.chain import ModelChain
+from pymc_latentslice.sampling.tempering.explorer import Explorer
 from pymc_latentslice.sampling.warmup.scheduler import Tuner
 from pymc_latentslice.steps.angles import Turns
 from pymc_latentslice.steps.audit import Audit
@@ -22,6 +23,7 @@ class Run:
 
     chain: ModelChain | tuple[Any, ...] | None = None
     tuner: Tuner | None = None  # made at the first draw, since only then are the shapes certain
+    explorer: Explorer | None = None  # unless tempering is ruled out
     size: int = 0  # the number of elements that the tuner describes
     tuning: bool = True  # whether the latest draw was one of warm-up
     waits: int = 0  # draws for which it has waited for other steps to mend the start
@@ -35,7 +37,7 @@ class Run:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Load a state. One from an earlier release is kept, but its chain starts afresh."""
-        vars(self).update(state if "audit" in state else vars(Run()) | {"earlier": state})
+        vars(self).update(vars(Run()) | (state if "audit" in state else {"earlier": state}))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Run):
@@ -53,7 +55,7 @@ def _comparable(value: Any) -> Any:
     if isinstance(value, float):
         return np.array(value)  # so that NaN equals NaN
     if hasattr(value, "__dataclass_fields__"):
-        return [type(value), _comparable(vars(value))]
+        return [type(value), _comparable(value.__getstate__() or {})]
     return value
 
 

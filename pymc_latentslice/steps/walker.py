@@ -21,7 +21,7 @@ from pymc_latentslice.sampling.moves.discrete.sweep import Sweep
 from pymc_latentslice.sampling.warmup.discrete import DiscreteWarmup
 from pymc_latentslice.sampling.warmup.plan import Plan
 from pymc_latentslice.sampling.warmup.scheduler import Tuner
-from pymc_latentslice.steps.arguments import owning_step, whole_number
+from pymc_latentslice.steps.arguments import owning_step, tempering_choice, whole_number
 from pymc_latentslice.steps.base import Step
 from pymc_latentslice.steps.counts import remove_transform
 from pymc_latentslice.steps.diagnosis.describe import fallback, sites_of, sweep_name
@@ -45,6 +45,9 @@ class WalkerDiscrete(Step[Conditional]):
     transitions : int, optional
         Sweeps over all elements per draw. By default 1 if `k` is given, otherwise chosen in
         warm-up.
+    tempered : bool, optional
+        True forces parallel tempering, and False forbids it. By default warm-up uses it only where
+        it finds modes that the other moves do not cross.
     model, rng, initial_point, blocked : optional
         As for PyMC's own steps.
     compile_kwargs : dict, optional
@@ -65,6 +68,7 @@ class WalkerDiscrete(Step[Conditional]):
         *,
         k: int | None = None,
         transitions: int | None = None,
+        tempered: bool | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -72,7 +76,8 @@ class WalkerDiscrete(Step[Conditional]):
         blocked: bool = True,
     ) -> None:
         self._k = 0 if k is None else whole_number("k", k, 2)
-        super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs)
+        tempered = tempering_choice(tempered, "" if k is None else "k")
+        super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs, tempered)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

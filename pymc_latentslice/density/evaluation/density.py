@@ -36,6 +36,7 @@ from pymc_latentslice.density.rewrites.matrices import guard_matrices
 from pymc_latentslice.density.rewrites.precision import widen
 from pymc_latentslice.density.rewrites.rounding import round_down
 from pymc_latentslice.density.rewrites.shortcuts import take_shortcuts
+from pymc_latentslice.density.tempering import tempered
 
 # What an evaluation costs a kernel besides the density itself, in the units of `cost`.
 OVERHEAD, OVERHEAD_PER_ELEMENT = 100.0, 2.0
@@ -133,6 +134,10 @@ class Density:
     def completed(self) -> tuple[Program, Tape] | None:
         """The complete-data log density (given every integer's value), and its gradient."""
         return None if self.gradient is None else (self.total, self.gradient)
+
+    @cached_property
+    def tempered(self) -> "Density":
+        return Density(*tempered(self.graph, self.terms), self.layout.compile_kwargs, True)
 
     def open(self, x: np.ndarray | None = None) -> Workspace:
         return Workspace(self.layout, self.total, self.entries, self.stages, x)

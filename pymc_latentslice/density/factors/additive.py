@@ -21,7 +21,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.checks import is_check
 from pymc_latentslice.density.graph.facts import rebuild
-from pymc_latentslice.density.graph.model import ModelGraph
+from pymc_latentslice.density.graph.model import INVERSE_TEMPERATURE, ModelGraph
 from pymc_latentslice.density.graph.ops import is_black_box
 
 # A term is split for at most this many steps. Whatever is left then stays whole, which is still
@@ -150,7 +150,8 @@ class _Splitter:
             widest = [v for v in inner if self.worth_opening[v] == most]
             if isinstance(scalar_op, ps.Mul) and len(widest) == 1:
                 others = [v for v in operands if v is not widest[0]]
-                yield self._unbroadcast(widest[0], summand, pt.mul(factor, *others), False)
+                fatal = fatal and all(map(self._is_inverse_temperature, others))
+                yield self._unbroadcast(widest[0], summand, pt.mul(factor, *others), fatal)
             elif isinstance(scalar_op, ps.TrueDiv) and operands[0] in inner:
                 yield self._unbroadcast(operands[0], summand, factor / operands[1], False)
         elif isinstance(scalar_op, ps.Switch):
@@ -207,6 +208,10 @@ class _Splitter:
         if axes and self.graph.moves(weight):  # adding up the weights would join what they read
             return _Summand(weight * operand, None, fatal)
         return _Summand(operand, (weight.sum(axes) if axes else weight).reshape(target), fatal)
+
+    def _is_inverse_temperature(self, value: Variable) -> bool:
+        """It is positive, so what is impossible stays so when multiplied by it."""
+        return self.facts.leaves(value) == {self.graph.unknowns.get(INVERSE_TEMPERATURE)}
 
     def _is_impossible(self, value: Variable) -> bool:
         return not self.facts.leaves(value) and bool(np.all(self.facts.value(value) == -np.inf))

@@ -44,3 +44,7 @@ def censoring(node: Apply) -> tuple[Variable, Variable, Variable] | None:
     draw, lower, upper = node.inputs
     lower = pt.constant(-np.inf) if lower is draw else lower
     return draw, lower, pt.constant(np.inf) if upper is draw else upper
+
+
+def transform_name(model: pm.Model, variable: Variable) -> str:
+    return str(getattr(model.rvs_to_transforms.get(variable), "name", ""))

@@ -27,6 +27,8 @@ from pymc_latentslice.density.graph.facts import Facts, Rule, fits_a_float, rebu
 from pymc_latentslice.density.graph.priors import Prior
 from pymc_latentslice.density.graph.tables import Tables
 
+INVERSE_TEMPERATURE = "the inverse temperature"
+
 
 @dataclass(frozen=True)
 class Term:
@@ -92,6 +94,13 @@ class ModelGraph:
         view.moved, view._moved = list(moved), frozenset(moved)
         return view
 
+    def with_tempering_inputs(self, shapes: Mapping[str, tuple[int, ...]]) -> "ModelGraph":
+        """The same graph, with the inverse temperature and arrays of these shapes as inputs."""
+        view, shapes = copy.copy(self), {INVERSE_TEMPERATURE: (), **shapes}
+        inputs = {name: pt.TensorType("float64", shape)(name) for name, shape in shapes.items()}
+        view.unknowns = self.unknowns | inputs
+        return view
+
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
         """Whether the model has grown, or `pm.set_data` has changed what an analysis relied on."""
         if _term_count(self.model) != self._term_count:
@@ -113,7 +122,9 @@ class ModelGraph:
         return not self._moved.isdisjoint(self.facts.leaves(variable))
 
     def any_from_others(self, unknowns: Iterable[Variable]) -> bool:
-        """Whether another step moves any of these."""
+        """Whether another step moves any of these. In a tempered density they all stand still."""
+        if INVERSE_TEMPERATURE in self.unknowns:
+            return False
         return any(v not in self._moved and v.name not in self.centres.values() for v in unknowns)
 
     def moving_nodes(self, outputs: Sequence[Variable]) -> list[Apply]:

@@ -4,18 +4,22 @@ import contextlib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from pymc_latentslice.density.circuit.circuit import Unsupported
-from pymc_latentslice.density.evaluation.density import Density, safe_terms
+from pymc_latentslice.density.evaluation.density import Density, total_of
+from pymc_latentslice.density.evaluation.staged import Program
 from pymc_latentslice.density.factors.sites import COUNTS
-from pymc_latentslice.density.graph.model import ModelGraph
+from pymc_latentslice.density.graph.model import ModelGraph, Term
 from pymc_latentslice.density.marginal.choice import SWEEPS, TOO_MANY, Choice, choose
 from pymc_latentslice.density.marginal.density import MarginalDensity
 from pymc_latentslice.density.marginal.options import Options, Windows, needing_windows
 from pymc_latentslice.density.marginal.summation import Summation
+from pymc_latentslice.density.rewrites.guards import screens
+from pymc_latentslice.density.tempering import tempered
 
 # The width assumed for an enumeration window, before warm-up has learned one.
 USUAL_WINDOW = 12
@@ -37,11 +41,19 @@ class EliminationSet(NamedTuple):
 
 
 class Joint:
-    """The densities that all of a step's chains share. There may be no reals, or no integers."""
+    """The densities that all of a step's chains share. There may be no reals, or no integers.
 
-    def __init__(self, graph: ModelGraph, compile_kwargs: Mapping[str, Any]) -> None:
-        self.graph, self._compile_kwargs = graph, compile_kwargs
-        self.terms = safe_terms(graph, graph.terms() + graph.turns())
+    `terms` are `safe_terms`. Without `may_window`, counts that would need a window are not summed.
+    """
+
+    def __init__(
+        self,
+        graph: ModelGraph,
+        terms: list[Term],
+        compile_kwargs: Mapping[str, Any],
+        may_window: bool = True,
+    ) -> None:
+        self.graph, self.terms, self._compile_kwargs = graph, terms, compile_kwargs
         self.size = sum(map(graph.facts.size, graph.moved))
         self.names = frozenset(v.name for v in graph.moved)
         reals = [v for v in graph.moved if v.dtype.startswith("float")]
@@ -53,13 +65,18 @@ class Joint:
             None, self.windowed, self.windowed_elements, np.zeros(0, object)
         )
         if self.integers is not None:
-            self._plan(self.integers)
+            self._plan(self.integers, may_window)
         self.unwindowed = self.divide(None)
         blocks = filter(None, (self.unwindowed.reals, self.integers))
         self.supports = {name: s for block in blocks for name, s in block.supports.items()}
 
     def outdated(self, point: Mapping[str, np.ndarray]) -> bool:
         return self.graph.outdated(point)
+
+    @cached_property
+    def tempered(self) -> "Joint":
+        """Counts range too widely at high temperatures for any window to hold them."""
+        return Joint(*tempered(self.graph, self.terms), self._compile_kwargs, may_window=False)
 
     @property
     def count_ranges(self) -> Windows:
@@ -116,7 +133,7 @@ class Joint:
         terms = [term for term in self.terms if graph.moves(term.logp)]
         return Density(graph, terms, self._compile_kwargs, structured=True)
 
-    def _plan(self, integers: Density) -> None:
+    def _plan(self, integers: Density, may_window: bool) -> None:
         """Find what can be marginalised, assuming enumeration windows of the usual width.
 
         The model is turned into a circuit only if something can be.
@@ -125,6 +142,7 @@ class Joint:
         obstacles = np.full(len(factors.sites), "", object)
         obstacles[factors.alone] = "read by " + factors.blame[factors.alone]
         obstacles[factors.sites.kind == COUNTS] = "a row with a fixed total"
+        obstacles[self.windowed & (not may_window)] = TOO_MANY
         usual = np.zeros(self.windowed.sum())
         sizes = Options.of(
             factors.sites, self.windowed, Windows(usual, usual + USUAL_WINDOW - 1)
@@ -157,3 +175,20 @@ class Joint:
             if near:
                 neighbours[[site, *near]] = np.maximum(neighbours[[site, *near]], len(near))
         return EliminationSet(reals, summed, neighbours, reasons)
+
+
+_rests: WeakKeyDictionary[object, list[Program]] = WeakKeyDictionary()
+
+
+def terms_without_integers(reals: Density, integers: Density) -> list[Program]:
+    """The terms that read no integer of the step, with the screens among them first."""
+    if (layout := reals.layout) not in _rests:
+        stages = screens(reals.graph, reals.terms)
+        screened = {id(term) for stage in stages for term in stage}
+        stages.append([term for term in reals.terms if id(term) not in screened])
+        stages = [[t for t in stage if not integers.graph.moves(t.logp)] for stage in stages]
+        _rests[layout] = [
+            layout.compile(total_of(stage), layout.compile_kwargs)
+            for stage in [*filter(None, stages)] or stages[:1]
+        ]
+    return _rests[layout]

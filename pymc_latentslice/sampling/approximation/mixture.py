@@ -12,8 +12,18 @@ from scipy import special
 
 from pymc_latentslice.sampling.approximation.fit import fit_student
 from pymc_latentslice.sampling.approximation.maps.mode_approximation import distinct, plain_work
-from pymc_latentslice.sampling.approximation.modes.finding import ModeSearch
-from pymc_latentslice.sampling.approximation.modes.mode import Mode, label, reweigh, separated
+from pymc_latentslice.sampling.approximation.modes.finding import (
+    ENOUGH_ARRIVALS,
+    NEGLIGIBLE,
+    ModeSearch,
+)
+from pymc_latentslice.sampling.approximation.modes.mode import (
+    Laplace,
+    Mode,
+    label,
+    reweigh,
+    separated,
+)
 from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.ellipse import Student
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
@@ -36,6 +46,10 @@ class ModeMixture:
     modes: list[Mode] = field(default_factory=list)
     centres: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of the modes' angles
     climbs: int = 0  # optimiser runs in the next search
+    of_labels: list[Laplace] = field(default_factory=list)  # the modes given each value of a label
+    heights: list[float] = field(default_factory=list)  # at which the climbs from the prior ended
+    has_searched: bool = False
+    has_rivals: bool = False  # whether more than one maximum has ever been found
     is_rugged: bool = False  # whether the density seems to have many local maxima
     errors: list[str] = field(default_factory=list)  # the first error raised at a distant point
 
@@ -44,11 +58,16 @@ class ModeMixture:
         """Whether another fit is likely to give a better map."""
         return any(mode.weight > 0.1 and not mode.approximation.settled for mode in self.modes)
 
-    def search_for_modes(self, chain: Block, fit: Student) -> bool:
+    def is_in_doubt(self, logp: float) -> bool:
+        """Whether so few climbs got as high as `logp` that there may be a better mode."""
+        arrivals = np.sum(np.array(self.heights) > logp - NEGLIGIBLE)
+        return not self.of_labels and bool(arrivals < ENOUGH_ARRIVALS)
+
+    def search_for_modes(self, chain: Block, fit: Student, states: np.ndarray) -> bool:
         """Search for modes, and return whether the chain had to be moved to one with more mass.
 
         If a second search is needed, this sets `climbs` for it. Putting it off makes a short
-        warm-up cheaper.
+        warm-up cheaper. `states` are points from which to climb, besides draws of the prior.
         """
         size, first = chain.x.size, self.climbs == 0
         # Estimating a mode's mass needs its Hessian, which would slow a large compiled model too
@@ -56,12 +75,17 @@ class ModeMixture:
         affordable = chain.is_costly or size <= 32 or size**2 * chain.cost < 10 * IDLE_WORK
         if not fit.dof or size > MAX_SIZE or not affordable:
             return False
+        if first:
+            self.of_labels = chain.modes_given_labels(fit)
         climbs = self.climbs or _first_run_count(chain)
         before, guide = chain.tally[EVALUATIONS], self.modes[0].fit if self.modes[1:] else fit
         patient = chain.is_costly or not first
         search = ModeSearch(chain, self._far_densities(chain), guide, climbs, patient)
-        modes, astray = search.find(self.modes, not first, self.is_rugged)
+        modes, astray = search.find(self.modes, self.of_labels, states, not first, self.is_rugged)
         self.is_rugged, self.centres = search.is_rugged, chain.centres()
+        self.heights += np.repeat(search.ends.logps, search.ends.arrivals).tolist()
+        self.has_searched = True
+        self.has_rivals |= self.is_rugged or len(modes) > 1
         if modes[1:] or astray:
             self.modes = modes
         elif self.modes[1:]:

@@ -11,6 +11,7 @@ from pymc_latentslice.jit.binding import Bound, Stored, bind
 from pymc_latentslice.jit.routine import Routine
 from pymc_latentslice.sampling.chains.chain import Chain, Kind
 from pymc_latentslice.sampling.kernels.colours import Bench
+from pymc_latentslice.sampling.kernels.ellipse import Student
 from pymc_latentslice.sampling.kernels.target import (
     State,
     Target,
@@ -127,6 +128,14 @@ class Block(Chain):
     def uniform_elements(self) -> np.ndarray:
         """The indices in `x` of the elements with a uniform prior, which are on the logit scale."""
         return np.zeros(0, int)
+
+    def mixture_elements(self) -> np.ndarray:
+        """The indices in `x` of the elements whose prior is a mixture, or reads an integer."""
+        return np.zeros(0, int)
+
+    def modes_given_labels(self, guide: Student) -> list[Any]:
+        """A `Laplace` for each distinct mode that is found with a summed label held fixed."""
+        return []
 
     def centres(self) -> np.ndarray:
         return np.zeros(0)

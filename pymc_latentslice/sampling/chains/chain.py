@@ -4,7 +4,7 @@ import contextlib
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -59,6 +59,10 @@ class Chain:
             row[:] = self.x
         return draws
 
+    def expect_other_updates(self) -> None:
+        """Have warm-up judge the moves by what they can reach, since a ladder does the rest."""
+        self.is_within_gibbs = True
+
     def name_of(self, key: str) -> str:
         """The user's name for one of the variables in `spans`."""
         return key
@@ -76,6 +80,48 @@ class ModelChain(Chain, ABC):
     """A chain on some variables of a PyMC model, which exchanges its state with PyMC's points."""
 
     density: Any
+    are_integers: np.ndarray  # for each element of x
+    are_labels: np.ndarray  # whether it is a bounded integer whose values need have no order
+
+    def tempered_twin(self) -> Self:
+        """A new chain on the tempered density, with the same generator and layout of `x`."""
+        return type(self)(self.density.tempered, self.rng)  # type: ignore[call-arg]
+
+    @abstractmethod
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """The joint log density at each row of `points`, with nothing summed out."""
+
+    @abstractmethod
+    def log_density_at(self, x: np.ndarray) -> float:
+        """The same for one point, with less overhead."""
+
+    @abstractmethod
+    def current_log_density(self) -> float:
+        """The same at `x`, evaluated only if it is not known."""
+
+    @abstractmethod
+    def is_possible(self, x: np.ndarray) -> bool:
+        """Whether `x` has a positive density. It may be any point at all."""
+
+    @abstractmethod
+    def jump_to(self, x: np.ndarray, logp: float = np.nan) -> None:
+        """Put the chain at `x`, whose `log_density_at` may be known."""
+
+    @abstractmethod
+    def prior_draws(self, count: int) -> np.ndarray:
+        """Rough draws of `x` from its prior, with NaN for each element that has none."""
+
+    @abstractmethod
+    def wrap_angles(self, points: np.ndarray) -> np.ndarray:
+        """The points with each angle in the turn that this chain keeps it in."""
+
+    @abstractmethod
+    def unlabelled(self, x: np.ndarray) -> np.ndarray:
+        """Functions of `x` that stay the same if exchangeable components trade their labels."""
+
+    @abstractmethod
+    def reload(self, point: Point, x: np.ndarray) -> None:
+        """Copy in every variable of `point`, and then put the chain at `x`."""
 
     def name_of(self, key: str) -> str:
         return str(self.density.graph.random_variable(key).name)

@@ -1,6 +1,7 @@
 """A chain on a model's density, and the exchange of its flat arrays with PyMC's points."""
 
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,14 @@ import numpy as np
 from pymc_latentslice.density.evaluation.density import Density
 from pymc_latentslice.density.factors.colouring import one_at_a_time
 from pymc_latentslice.density.graph.angles import may_be_periodic, within_turn
+from pymc_latentslice.density.graph.distributions import transform_name
+from pymc_latentslice.density.graph.typical import is_mixture
+from pymc_latentslice.jit.binding import Bound, bind
 from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.chains.chain import Kind, ModelChain, Point
-from pymc_latentslice.sampling.kernels.target import Target
+from pymc_latentslice.sampling.kernels.target import Target, log_densities
+
+LARGEST_CLASSES = 64  # whose sizes help to tell one partition from another
 
 
 class Snapshot(NamedTuple):
@@ -72,13 +78,85 @@ class Conditional(Block, ModelChain):
             if density.supports.keys() & density.spans.keys()
             else Kind.CONTINUOUS,
         )
+        self.are_integers = np.full(self.x.size, self.kind is Kind.DISCRETE)
+        self.are_labels = np.zeros(self.x.size, bool)
+        for name, span in self.spans.items():
+            if support := density.supports.get(name):
+                widths = (support.most - support.least).ravel()
+                self.are_labels[span] = support.unordered | (widths <= 1)
+
+    @cached_property
+    def _evaluator(self) -> tuple[np.ndarray, np.ndarray, Bound]:
+        point, value = np.zeros((1, self.x.size)), np.zeros(1)
+        return point, value, bind(log_densities, self.target, point, value)
+
+    def log_density_at(self, x: np.ndarray) -> float:
+        point, value, evaluate = self._evaluator
+        point[0] = x
+        evaluate()
+        return float(value[0])
+
+    def current_log_density(self) -> float:
+        if np.isnan(self.logp[0]):
+            self.logp[0] = self.log_density_at(self.x)
+        return float(self.logp[0])
+
+    def is_within_bounds(self, x: np.ndarray) -> bool:
+        least, most = self.density.bounds if self.kind is Kind.DISCRETE else (-np.inf, np.inf)
+        return bool(((least <= x) & (x <= most)).all())
+
+    def is_possible(self, x: np.ndarray) -> bool:
+        return self.is_within_bounds(x) and self.log_density_at(x) > -np.inf
+
+    def jump_to(self, x: np.ndarray, logp: float = np.nan) -> None:
+        self.x[:], self.logp[0] = x, logp
+
+    def reload(self, point: Point, x: np.ndarray) -> None:
+        self.forget()
+        self.load(point)
+        self.jump_to(self.wrap_angles(x))
+
+    def unlabelled(self, x: np.ndarray) -> np.ndarray:
+        """Sorted values, and for labels the sizes of their classes and which of them are equal."""
+        graph, parts = self.density.graph, [np.zeros(0)]
+        for name, span in self.spans.items():
+            values = x[span]
+            if values.size > 1 and self.are_labels[span].all():
+                sizes = np.sort(np.unique(values, return_counts=True)[1])[::-1]
+                parts += [np.r_[sizes, np.zeros(values.size - sizes.size)][:LARGEST_CLASSES]]
+                parts += [values == np.roll(values, lag) for lag in (1, 2, values.size // 3)]
+                continue
+            transform = transform_name(graph.model, graph.random_variable(name))
+            if transform == "logodds":  # the chance of one of two classes, or of the other
+                values = np.abs(values)
+            elif transform == "simplex":
+                rows = values.reshape(graph.unknowns[name].type.shape)
+                values = np.append(values, -rows.sum(-1))  # the transform leaves out the last
+            parts.append(np.sort(values))
+        if self.kind is Kind.DISCRETE:  # a field may favour one of two mirror images
+            parts.append(np.sort(self.density.entries(x, self.given)))
+        return np.concatenate(parts)
+
+    def mixture_elements(self) -> np.ndarray:
+        graph, is_mixed = self.density.graph, np.zeros(self.x.size, bool)
+        reads = {term.name: graph.facts.leaves(term.logp) for term in self.density.terms}
+        integers = {graph.unknowns[name] for name in self.density.supports}
+        for name, span in self.spans.items():
+            is_mixed[span] = is_mixture(graph, name) or bool(
+                integers.intersection(reads.get(self.name_of(name), ()))
+            )
+        return np.flatnonzero(is_mixed)
 
     def redraw_summed(self) -> None:
         """Resample the marginalised integers, which sweeps skip. A joint chain overrides this."""
 
     def prior_draws(self, count: int) -> np.ndarray:
+        return self.rows_of(self.density.graph.prior.draw(self.rng, count), count)
+
+    def rows_of(self, values: dict[str, np.ndarray], count: int) -> np.ndarray:
+        """Lay out draws of variables as rows like `x`, with NaN for a variable that has none."""
         rows = super().prior_draws(count)
-        for name, draws in self.density.graph.prior.draw(self.rng, count).items():
+        for name, draws in values.items():
             if (span := self.spans.get(name)) and draws.shape == rows[:, span].shape:
                 rows[:, span] = draws
         return self.wrap_angles(rows)

@@ -1,6 +1,7 @@
 """A chain of continuous and discrete variables, with one `Conditional` block for each kind."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,15 +9,24 @@ import numpy as np
 
 from pymc_latentslice.density.evaluation.backend import callback
 from pymc_latentslice.density.evaluation.density import Density
+from pymc_latentslice.density.evaluation.workspace import sum_while_finite
 from pymc_latentslice.density.factors.sites import Colours
+from pymc_latentslice.density.graph.distributions import transform_name
 from pymc_latentslice.density.marginal.density import MarginalDensity
-from pymc_latentslice.density.marginal.joint import EliminationSet, Joint
+from pymc_latentslice.density.marginal.joint import EliminationSet, Joint, terms_without_integers
 from pymc_latentslice.density.marginal.options import Windows
 from pymc_latentslice.jit.binding import Bound, bind
+from pymc_latentslice.jit.routine import Routine
+from pymc_latentslice.sampling.approximation.modes.labels import modes_given_labels
 from pymc_latentslice.sampling.chains.block import LOGIT, SIMPLEX, CompleteData
 from pymc_latentslice.sampling.chains.chain import Bindable, Kind, ModelChain, Point
 from pymc_latentslice.sampling.chains.conditional import Conditional, Snapshot
-from pymc_latentslice.sampling.kernels.composition import hand_over, in_turn
+from pymc_latentslice.sampling.kernels.composition import (
+    Blocks,
+    hand_over,
+    in_turn,
+    joint_log_densities,
+)
 from pymc_latentslice.sampling.kernels.redraw import redraw
 from pymc_latentslice.sampling.kernels.target import new_tally
 
@@ -62,6 +72,8 @@ class JointChain(ModelChain):
         for name, span in real_spans.items():
             self.spans[name] = slice(self._first_real + span.start, self._first_real + span.stop)
         self.cost = self.blocks[0].cost if self.blocks else 1.0
+        self.are_integers = np.arange(self.x.size) < self._first_real
+        self.are_labels = np.concatenate([np.zeros(0, bool), *(b.are_labels for b in self.blocks)])
         self.is_within_gibbs = any(
             density.graph.any_from_others(h.workspace.views) for h in self.blocks
         )
@@ -86,6 +98,7 @@ class JointChain(ModelChain):
         self.redraw: Bound | None = None
         self.to_integers: Bound | None = None
         self.to_reals: Bound | None = None
+        self._evaluator: tuple[np.ndarray, np.ndarray, Bound] | None = None
         if self.integers is not None and self.reals is not None:
             self._connect(self.integers, self.reals)
         if self.reals is not None:
@@ -118,6 +131,7 @@ class JointChain(ModelChain):
             chances, drawn = density.chances.routine(reals.given), 0 * density.tables.starts
             work = reals.x, chances, density.tables, drawn
             self.redraw = bind(redraw, integers.target, integers.state, *work)
+            reals.modes_given_labels = functools.partial(modes_given_labels, self)  # type: ignore[method-assign]
         for block in (integers, reals):
             block.leave_to_kernels(self.density.names)
         self.to_integers, self.to_reals = _hand_over(reals, integers), _hand_over(integers, reals)
@@ -130,6 +144,98 @@ class JointChain(ModelChain):
         total, gradient = (program.routine(reals.given) for program in programs)
         cost = 3 * programs[1].cost + len(drawn) * reals.cost + GAMMA_WORK * reals.x.size
         return CompleteData(rows, bind(in_turn, drawn, 1), total, gradient, cost)
+
+    @property
+    def is_costly(self) -> bool:
+        return any(block.is_costly for block in self.blocks)
+
+    def expect_other_updates(self) -> None:
+        super().expect_other_updates()
+        for block in self.blocks:
+            block.expect_other_updates()
+
+    def rest(self) -> Routine:
+        """The terms that the integers' density lacks, as a function of the reals."""
+        assert self.reals is not None and self.integers is not None
+        programs = terms_without_integers(self.reals.density, self.integers.density)
+        return sum_while_finite(programs, self.reals.given)
+
+    def both_blocks(self) -> Blocks:
+        reals, integers = self.reals, self.integers
+        assert reals and integers and self.to_integers and self.to_reals
+        hand_overs = self.to_integers.address, self.to_reals.address
+        return Blocks(reals.target, reals.state, integers.target, integers.state, *hand_overs)
+
+    def _bind_log_densities(self, points: np.ndarray, values: np.ndarray) -> Bound:
+        work = self.x, np.empty(self.x.size), points, values
+        return bind(joint_log_densities, self.both_blocks(), self.rest(), *work)
+
+    def _update_integers_block(self) -> None:
+        """If it is never swept, `load` does not tell it what other steps have done."""
+        if self.integers is not None and not self.sweeps and self.is_within_gibbs:
+            self.integers.load(self.integers.store(self._point))
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        self._update_integers_block()
+        if len(self.blocks) == 1:
+            return self.blocks[0].log_densities(points)
+        values = np.empty(len(points))
+        self._bind_log_densities(np.require(points, float, ["C", "W"]), values)()
+        return values
+
+    def log_density_at(self, x: np.ndarray) -> float:
+        self._update_integers_block()
+        if len(self.blocks) == 1:
+            return self.blocks[0].log_density_at(x)
+        if self._evaluator is None:
+            point, value = np.zeros((1, self.x.size)), np.zeros(1)
+            self._evaluator = point, value, self._bind_log_densities(point, value)
+        point, value, evaluate = self._evaluator
+        point[0] = x
+        evaluate()
+        return float(value[0])
+
+    def current_log_density(self) -> float:
+        if len(self.blocks) == 1:
+            return self.blocks[0].current_log_density()
+        return self.log_density_at(self.x)
+
+    def is_possible(self, x: np.ndarray) -> bool:
+        if self.integers is not None and not self.integers.is_within_bounds(x[self.are_integers]):
+            return False
+        return self.log_density_at(x) > -np.inf
+
+    def jump_to(self, x: np.ndarray, logp: float = np.nan) -> None:
+        self.x[:] = x
+        for block in self.blocks:
+            block.logp[0] = logp if len(self.blocks) == 1 else np.nan
+        if self.to_integers is not None and self.to_reals is not None:
+            self.to_integers()
+            self.to_reals()
+
+    def reload(self, point: Point, x: np.ndarray) -> None:
+        self._point = point
+        for block in self.blocks:
+            block.forget()
+            block.load(point)
+        self.jump_to(self.wrap_angles(x))
+
+    def prior_draws(self, count: int) -> np.ndarray:
+        draws = self.density.graph.prior.draw(self.rng, count)
+        return np.hstack([block.rows_of(draws, count) for block in self.blocks])
+
+    def wrap_angles(self, points: np.ndarray) -> np.ndarray:
+        if self.reals is None or not self.reals.angles.size:
+            return points
+        integers, reals = np.split(points, [self._first_real], axis=-1)
+        return np.concatenate([integers, self.reals.wrap_angles(reals)], axis=-1)
+
+    def unlabelled(self, x: np.ndarray) -> np.ndarray:
+        before = self.x.copy()
+        self.jump_to(x)  # each block's factors read the other's values
+        parts = [block.unlabelled(block.x) for block in self.blocks]
+        self.jump_to(before)
+        return np.concatenate(parts)
 
     def draw_reals(self, plan: Bindable) -> None:
         """A draw of the continuous block, in which no integer moves but those that are summed."""
@@ -209,8 +315,7 @@ def _probability_rows(reals: Conditional) -> dict[str, np.ndarray]:
     """The variables whose transforms are those of a Dirichlet or a beta, as rows of `x`."""
     graph, rows = reals.density.graph, {}
     for name, span in reals.spans.items():
-        transform = graph.model.rvs_to_transforms.get(graph.random_variable(name))
-        kind = _KINDS.get(getattr(transform, "name", ""))
+        kind = _KINDS.get(transform_name(graph.model, graph.random_variable(name)))
         if kind is not None and span.stop > span.start:
             length = graph.unknowns[name].type.shape[-1] if kind == SIMPLEX else 1
             rows[name] = np.array([(j, length, kind) for j in range(span.start, span.stop, length)])

@@ -1,6 +1,7 @@
 """The moves that warm-up mixes, one to a module."""
 
 from pymc_latentslice.sampling.moves.continuous.axes import Axes
+from pymc_latentslice.sampling.moves.continuous.components import ComponentJump
 from pymc_latentslice.sampling.moves.continuous.conjugate import Conjugate
 from pymc_latentslice.sampling.moves.continuous.differential import DifferentialEvolution
 from pymc_latentslice.sampling.moves.continuous.elements import Elements
@@ -30,6 +31,7 @@ MOVES: tuple[type[Move], ...] = (
     TransportEllipse,
     Hamiltonian,
     Conjugate,
+    ComponentJump,
     PriorEllipse,
     Sweep,
     MarkovBasis,

@@ -31,6 +31,8 @@ CALENDAR = {
 LAST_SEARCH = max(draw for draw, review in CALENDAR.items() if review.searches)
 # A warm-up that ends by this draw has seen too little of the posterior, and searches once more.
 SHORT_WARMUP = 100
+# The draw at which the chain, which has settled by then, looks for traps (`tempering/explorer.py`).
+EXPLORATION = 101
 # The fewest draws from which a review learns anything.
 LEAST_DRAWS = 8
 

@@ -27,6 +27,7 @@ LEAST_FITTED = 0.7
 # Fitting a map may take this share of the work that a perfect one would save in so many draws. With
 # a perfect one, a draw would take about so many evaluations.
 STAKE, HORIZON, PERFECT_EVALUATIONS = 0.25, 500, 4
+MOST_HINTS = 12  # states from a ladder or a scout, from which the search for modes climbs
 
 
 @dataclass(eq=False, kw_only=True)
@@ -51,12 +52,25 @@ class ContinuousWarmup(Warmup[Block]):
     def before_draw(self, chain: Block) -> bool:
         self.mixture.fix_angle_centres(chain)
         super().before_draw(chain)
-        return len(self.draws) < self.enough or not self.may_rest
+        return len(self.draws) < self.enough or not self.may_rest or self.stays_local
 
     def finish(self, chain: Block) -> None:
         self.mixture.fix_angle_centres(chain)
         super().finish(chain)
         self.enough = np.inf
+
+    @property
+    def knows_its_modes(self) -> bool:
+        return self.mixture.has_searched
+
+    def is_in_doubt(self, chain: Block) -> bool:
+        return self.mixture.is_in_doubt(chain.log_density()) if self.mixture.has_rivals else False
+
+    def start_afresh(self, chain: Block, hints: np.ndarray) -> None:
+        self.mixture.climbs = 0
+        self._burn_in(chain)
+        self._search_for_modes(chain, hints[:: 1 + len(hints) // MOST_HINTS])
+        self._forget_all()
 
     def _is_settled(self) -> bool:
         return super()._is_settled() and not self.mixture.is_learning
@@ -80,11 +94,14 @@ class ContinuousWarmup(Warmup[Block]):
         super()._search(chain)
         if self.count == 0:
             self._burn_in(chain)
-        elif not self.mixture.climbs or self.count >= LAST_SEARCH:  # maps need the later draws
-            return
+        is_due = self.count == 0 or (self.mixture.climbs and self.count < LAST_SEARCH)
+        if is_due and not self.stays_local:  # maps need the draws after the last search
+            self._search_for_modes(chain, np.zeros((0, chain.x.size)))
+
+    def _search_for_modes(self, chain: Block, hints: np.ndarray) -> None:
         before = chain.tally[EVALUATIONS]
         with chain.exploring(), reproducible():
-            has_moved = self.mixture.search_for_modes(chain, self.plan.fit)
+            has_moved = self.mixture.search_for_modes(chain, self.plan.fit, hints)
         if chain.tally[EVALUATIONS] > before:
             self._note_search(chain, "modes", before, has_moved or len(self.mixture.modes) > 1)
         if has_moved:
@@ -112,6 +129,8 @@ class ContinuousWarmup(Warmup[Block]):
             plan = plan.with_fit(plan.fit._replace(axes=axes, readout=readout))
             self.independent = plan.fit._replace(location=draws.mean(0), axes=draws.std(0)[None])
         self.plan = plan
+        if self.stays_local:
+            return
         levels = np.array(self.log_densities)
         self.mixture.refit(chain, plan.fit, draws, levels, self._map_allowance(chain))
         self.plan = self.plan.with_approximation(self.mixture.approximation())

@@ -19,6 +19,8 @@ class DiscreteWarmup(Warmup[Conditional]):
 
     def before_draw(self, chain: Conditional) -> bool:
         super().before_draw(chain)
+        if self.stays_local:
+            return True
         return not self.change_points.holds(chain, self.plan.move(Relocation).blocks, self.count)
 
     def finish(self, chain: Conditional) -> None:
@@ -26,6 +28,10 @@ class DiscreteWarmup(Warmup[Conditional]):
         if 1 < self.count <= SHORT_WARMUP:  # other steps may have moved far since the last search
             self._search(chain)
         super().finish(chain)
+
+    def start_afresh(self, chain: Conditional, hints: np.ndarray) -> None:
+        self.change_points = ChangePointSearch()
+        super().start_afresh(chain, hints)
 
     def _remember(self, chain: Conditional) -> bool:
         """A fixed number of plain sweeps leaves nothing to schedule, except in a joint chain."""

@@ -20,6 +20,7 @@ from pymc_latentslice.sampling.moves.move import Move
 from pymc_latentslice.sampling.warmup.calendar import CALENDAR, LEAST_DRAWS
 from pymc_latentslice.sampling.warmup.continuous import ContinuousWarmup
 from pymc_latentslice.sampling.warmup.discrete import DiscreteWarmup
+from pymc_latentslice.sampling.warmup.plan import Plan
 from pymc_latentslice.sampling.warmup.record import WarmupRecord
 from pymc_latentslice.sampling.warmup.scheduler import Neighbour, Warmup
 from pymc_latentslice.sampling.warmup.windows import next_windows
@@ -54,6 +55,45 @@ class JointWarmup(Warmup[JointChain]):
             warmup.discrete = DiscreteWarmup.untuned(chain.integers, moves, None)
         warmup._follow_blocks(chain)
         return warmup
+
+    @classmethod
+    def for_rung(cls, chain: JointChain, moves: Iterable[type[Move]]) -> Self:
+        """One scan is enough between swaps."""
+        warmup = cls.untuned(chain, moves, 1)
+        for block in filter(None, (warmup.continuous, warmup.discrete)):
+            block.stays_local = True
+        return warmup
+
+    @property
+    def knows_its_modes(self) -> bool:
+        return bool(self.discrete is None and self.continuous and self.continuous.knows_its_modes)
+
+    def is_in_doubt(self, chain: JointChain) -> bool:
+        if self.continuous is None or chain.reals is None or not self.knows_its_modes:
+            return False
+        return self.continuous.is_in_doubt(chain.reals)
+
+    def plan_with(self, gain: float) -> Plan:
+        continuous, discrete = (w and w.plan_with(gain) for w in (self.continuous, self.discrete))
+        scan = replace(self.plan.move(GibbsScan), continuous=continuous, discrete=discrete)
+        return super().plan_with(gain).with_move(scan)
+
+    def freeze(self) -> None:
+        for block in filter(None, (self.continuous, self.discrete)):
+            block.freeze()
+        super().freeze()
+
+    def start_afresh(self, chain: JointChain, hints: np.ndarray) -> None:
+        integers, reals = np.hsplit(hints, [chain.are_integers.sum()])
+        if self.discrete is not None and chain.integers is not None:
+            self.discrete.start_afresh(chain.integers, integers)
+            self.windows = None
+            self._learn_windows(chain, hints)
+        if self.continuous is not None and chain.reals is not None:
+            self.continuous.start_afresh(chain.reals, reals)
+            chain.redraw_summed()
+        self._follow_blocks(chain)
+        super().start_afresh(chain, hints)
 
     def advance(self, chain: JointChain) -> int:
         chain.use_windows(self.plan.move(GibbsScan).windows)

@@ -40,10 +40,27 @@ class BlockRecord(NamedTuple):
     error: str = ""  # the first that the model raised during a search
 
 
+class LadderRecord(NamedTuple):
+    rungs: int
+    barrier: float
+    round_trips: int
+    rounds: int  # in which those were counted
+
+
+class TemperingRecord(NamedTuple):
+    searches: tuple[SearchRecord, ...] = ()
+    basins: int = 1  # that may have mass, and between which the chain's own moves do not cross
+    ladder: LadderRecord | None = None  # the last that was built
+    rounds_per_draw: int = 0  # 0 unless that was kept
+    is_blocked: bool = False  # whether a ladder was wanted, and carries next to nothing
+    error: str = ""  # the first that the model raised at a high temperature
+
+
 class WarmupRecord(NamedTuple):
     draws: int
     blocks: tuple[BlockRecord, ...]  # the whole comes last, after any parts
     summed: tuple[tuple[str, int, int], ...] = ()  # a variable, its summed sites, and all its sites
+    tempering: TemperingRecord = TemperingRecord()
     # The kept draws show these two.
     frozen: tuple[str, ...] = ()
     confined: tuple[str, ...] = ()  # counts that press on the edges of their enumeration windows

@@ -95,6 +95,7 @@ class Warmup(Tuner[C]):
     plan: Plan
     fixed_transitions: int | None
     neighbour: Neighbour | None = None  # once it is known to hold the chain back
+    stays_local: bool = False  # whether to leave out all that looks for other modes
     merit: Merit | None = None
     features: Features | None = None
     correction: float = 1.0
@@ -109,6 +110,40 @@ class Warmup(Tuner[C]):
     def untuned(cls, chain: C, moves: Iterable[type[Move]], transitions: int | None) -> Self:
         plan = replace(Plan.untuned(chain, moves), transitions=transitions or 1)
         return cls(plan=plan, fixed_transitions=transitions)
+
+    @classmethod
+    def for_rung(cls, chain: C, moves: Iterable[type[Move]]) -> Self:
+        """For a rung of a ladder, which gets its other modes from its neighbours."""
+        return replace(cls.untuned(chain, moves, None), stays_local=True)
+
+    # What tempering needs.
+
+    @property
+    def knows_its_modes(self) -> bool:
+        """Whether it climbs to the modes of the whole chain, and can jump between them."""
+        return False
+
+    def is_in_doubt(self, chain: C) -> bool:
+        """Whether those climbs have ended in so many places that they may have missed the best."""
+        return False
+
+    def plan_with(self, gain: float) -> Plan:
+        """The present plan, with all its scales adapting at this rate."""
+        return replace(self.plan, gain=gain)
+
+    def freeze(self) -> None:
+        """End warm-up with the present plan as it is."""
+        self.plan = self.plan_with(0.0)
+        self._forget(len(self.draws))
+        self.jumps = []
+
+    def work(self, chain: C) -> float:
+        """Of a draw with the present plan, in nominal nanoseconds."""
+        return float(self.plan.counts @ self.costs(chain) * chain.cost)
+
+    def start_afresh(self, chain: C, hints: np.ndarray) -> None:
+        """The chain has been put in another mode. `hints` are states from it and others."""
+        self._forget_all()
 
     # The course of warm-up.
 
@@ -152,9 +187,7 @@ class Warmup(Tuner[C]):
             self.schedule(np.array([move.blind_count for move in self.plan.moves]))
         else:
             self.schedule(self._kept_counts(chain))
-        self.plan = replace(self.plan, gain=0.0)
-        self._forget(len(self.draws))
-        self.jumps = []
+        self.freeze()
 
     def start_measuring_afresh(self) -> None:
         """The density has changed, so the end of warm-up must not trust the latest review."""

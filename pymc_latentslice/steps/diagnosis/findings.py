@@ -7,7 +7,12 @@ import numpy as np
 
 from pymc_latentslice.density.graph.angles import within_turn
 from pymc_latentslice.sampling.warmup.calendar import SHORT_WARMUP
-from pymc_latentslice.sampling.warmup.record import BlockRecord, ModeRecord, WarmupRecord
+from pymc_latentslice.sampling.warmup.record import (
+    BlockRecord,
+    ModeRecord,
+    TemperingRecord,
+    WarmupRecord,
+)
 from pymc_latentslice.steps.diagnosis.report import weights_of
 
 # Modes with less than the first weight are not reported. A mode that some chains missed is reported
@@ -35,12 +40,40 @@ def findings(record: WarmupRecord) -> Iterator[str]:
                 f"{block.error}. Such points were passed over, with any mode among them. "
                 "If they are impossible, return -inf there."
             )
-    if record.blocks and (whole := record.blocks[-1]).autocorrelation_time > LONG_TIME:
+    if record.blocks:
+        yield from _of_tempering(record.tempering, listed(record.blocks[-1].spans))
+    # The ladder makes up for what the chain's own moves lack.
+    is_alone = not record.tempering.rounds_per_draw
+    if is_alone and record.blocks and (whole := record.blocks[-1]).autocorrelation_time > LONG_TIME:
         yield (
             f"The draws of '{whole.slowest}' are still strongly correlated, even with the most "
             f"work that a draw may do: about {float(f'{whole.autocorrelation_time:.1g}'):,.0f} or "
             "more are worth one independent draw. Check the effective sample size. More tuning, "
             "more draws or another parameterisation may help."
+        )
+
+
+def _of_tempering(record: TemperingRecord, names: str) -> Iterator[str]:
+    if record.is_blocked and record.ladder is not None:
+        found = (
+            f"Warm-up found {record.basins} separated modes, but t" if record.basins > 1 else "T"
+        )
+        yield (
+            f"{found}empering carries next to nothing between the modes of {names}: it made "
+            f"{record.ladder.round_trips} round trips in {record.ladder.rounds} rounds, over a "
+            f"barrier of {record.ladder.barrier:.1f}. So modes may have the wrong weights, or be "
+            "missing. Compare the chains."
+        )
+    elif record.basins > 1 and record.rounds_per_draw:
+        yield (
+            f"Warm-up found {record.basins} separated modes of {names}. Tempering moves the chain "
+            "between them, so a mean may describe none of them."
+        )
+    if record.error:
+        yield (
+            f"While tempering tried far values of {names}, the model raised {record.error}. The "
+            "ladder stops short of them, and of any mode among them. If they are impossible, "
+            "return -inf there."
         )
 
 

@@ -4,7 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymc_latentslice.sampling.warmup.record import BlockRecord, WarmupRecord
+from pymc_latentslice.sampling.warmup.record import (
+    BlockRecord,
+    SearchRecord,
+    TemperingRecord,
+    WarmupRecord,
+)
 from pymc_latentslice.steps.diagnosis.describe import Description, aligned
 
 
@@ -28,6 +33,7 @@ def _lines(record: WarmupRecord) -> Iterator[str]:
     for block in record.blocks:
         yield f"updating {', '.join(block.spans)}:"
         yield from (f"  {line}" for line in _block_lines(block))
+    yield from _tempering_lines(record.tempering)
     if record.frozen:
         yield f"frozen: {', '.join(record.frozen)}"
     if record.confined:
@@ -43,15 +49,7 @@ def _block_lines(block: BlockRecord) -> Iterator[str]:
         for name, count, work, progress in block.moves
     ]
     yield from aligned([("move", "per draw", "work", "yield"), *moves])
-    if block.searches:
-        searches = []
-        for name in dict.fromkeys(search.name for search in block.searches):
-            own = [search for search in block.searches if search.name == name]
-            draws, cost = ", ".join(str(s.draw) for s in own), sum(s.evaluations for s in own)
-            searches.append(
-                (name, draws, f"{cost:,}", "yes" if any(s.found for s in own) else "no")
-            )
-        yield from aligned([("search", "at draws", "evaluations", "of use"), *searches])
+    yield from _search_lines(block.searches)
     if len(block.modes) > 1:
         yield f"modes: {len(block.modes)}, with weights {weights_of(block)}"
     if block.slowest:
@@ -59,6 +57,35 @@ def _block_lines(block: BlockRecord) -> Iterator[str]:
         yield f"slowest: {block.slowest}, with an autocorrelation time of about {time:,.1f} draws"
     if block.error:
         yield f"raised during a search: {block.error}"
+
+
+def _search_lines(searches: Sequence[SearchRecord]) -> Iterator[str]:
+    rows = []
+    for name in dict.fromkeys(search.name for search in searches):
+        own = [search for search in searches if search.name == name]
+        draws, cost = ", ".join(str(s.draw) for s in own), sum(s.evaluations for s in own)
+        rows.append((name, draws, f"{cost:,}", "yes" if any(s.found for s in own) else "no"))
+    if rows:
+        yield from aligned([("search", "at draws", "evaluations", "of use"), *rows])
+
+
+def _tempering_lines(record: TemperingRecord) -> Iterator[str]:
+    if not record.searches:
+        return
+    yield "looking for traps:"
+    yield from (f"  {line}" for line in _search_lines(record.searches))
+    if record.basins > 1:
+        yield f"  separate modes that may have mass: {record.basins}"
+    if ladder := record.ladder:
+        use = (
+            f"{record.rounds_per_draw} round(s) in a draw" if record.rounds_per_draw else "dropped"
+        )
+        yield (
+            f"  ladder: {ladder.rungs} rungs, barrier {ladder.barrier:.1f}, "
+            f"{ladder.round_trips} round trips in {ladder.rounds} rounds; {use}"
+        )
+    if record.error:
+        yield f"  raised at a high temperature: {record.error}"
 
 
 def weights_of(block: BlockRecord) -> str:

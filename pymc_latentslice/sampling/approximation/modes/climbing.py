@@ -24,6 +24,7 @@ class Optima(NamedTuple):
     logps: np.ndarray
     stopped: np.ndarray  # whether the run stopped improving before its iterations ran out
     stationary: np.ndarray  # whether it stopped at zero slope, not at a boundary or by rounding
+    arrivals: np.ndarray  # the runs that went there: its own, and those that were merged into it
 
     def joined(self, other: "Optima") -> "Optima":
         order = np.argsort(-np.append(self.logps, other.logps), kind="stable")
@@ -38,26 +39,38 @@ def climb(
     h: float,
     iterations: int,
     wrap: Callable[[np.ndarray], np.ndarray],
+    held: int = 0,
+    uncounted: int = 0,
 ) -> Optima:
     """Run BFGS from each row of `starts`.
 
     `guide` is a guess at the shape of a mode, and `h` is the finite-difference step in its standard
     deviations. No element changes by more than `max_steps` at a time. A run that comes close to a
     better one is dropped. `wrap` maps angles into their principal interval, so that runs can meet.
+    The first `held` columns of the points stay as they are, and the other arguments leave them out.
+    Runs are then never merged, since those columns set them apart. The first `uncounted` runs are
+    left out of the arrivals.
     """
-    x, logps = starts.copy(), log_densities(starts)
-    count, size = x.shape
+    points, logps = starts.copy(), log_densities(starts)
+    x = points[:, held:]
+    (count, size), as_points = x.shape, np.eye(points.shape[1])[held:]
     increments = h / np.linalg.norm(guide.readout, axis=0)
     inverse_hessians = np.tile(guess := guide.axes.T @ guide.axes, (count, 1, 1))
     # This marks runs that have just left a penalty, whose slope says nothing about the density.
     escaped = np.zeros(count, bool)
     slopes, steps, stalls = np.zeros_like(x), np.zeros_like(x), np.zeros(count, int)
-    kept, predicted_rise = np.isfinite(logps), np.zeros(count)
+    kept, predicted_rise, arrivals = (
+        np.isfinite(logps),
+        np.zeros(count),
+        1 * (np.arange(count) >= uncounted),
+    )
     for iteration in range(iterations):
         live = np.flatnonzero(kept & (stalls < 2))
         if not live.size:
             break
-        shifted = log_densities((x[live, None] + np.diag(increments)).reshape(-1, size))
+        shifted = log_densities(
+            np.concatenate(points[live, None] + increments[:, None] * as_points)
+        )
         rises = shifted.reshape(-1, size) - logps[live, None]
         blocked = ~np.isfinite(rises) | _is_cliff(-rises, logps[live, None])
         slope = np.where(blocked, 0, rises) / increments
@@ -68,19 +81,21 @@ def climb(
         step = (inverse_hessians[live] @ slope[:, :, None])[:, :, 0]
         step /= np.maximum(np.abs(step / max_steps).max(1, keepdims=True), 1)
         predicted_rise[live] = (step * slope).sum(1)
-        step, reached = _backtrack(log_densities, x[live], logps[live], step, predicted_rise[live])
+        start = points[live], logps[live]
+        step, reached = _backtrack(log_densities, *start, step @ as_points, predicted_rise[live])
+        step = step[:, held:]
 
         # Store the log density itself. Adding up its increases from -1e30 would lose all precision.
         rise, logps[live] = reached - logps[live], reached
         x[live], escaped[live] = wrap(x[live] + step), _is_cliff(rise, reached)
         slopes[live], steps[live] = slope, step
         stalls[live] = (stalls[live] + 1) * (rise < SMALL_RISE) + (rise == 0)
-        kept &= ~_is_near_better_run(x @ guide.readout.T, logps)
+        if not held:
+            _merge(x @ guide.readout.T, logps, kept, arrivals)
     order = np.flatnonzero(kept)[np.argsort(-logps[kept])]
     stopped = stalls[order] >= 2
-    return Optima(
-        x[order], logps[order], stopped, stopped & (predicted_rise[order] < 10 * SMALL_RISE)
-    )
+    stationary = stopped & (predicted_rise[order] < 10 * SMALL_RISE)
+    return Optima(points[order], logps[order], stopped, stationary, arrivals[order])
 
 
 def _is_cliff(falls: np.ndarray, upper_logps: np.ndarray) -> np.ndarray:
@@ -124,6 +139,9 @@ def _backtrack(
     return np.where((reached > logps)[:, None], lengths[:, None] * steps, 0), reached
 
 
-def _is_near_better_run(u: np.ndarray, logps: np.ndarray) -> np.ndarray:
-    near = ((u[:, None] - u) ** 2).sum(2) < 1 + u.shape[1] / 4
-    return (near & (logps[:, None] < logps)).any(1)
+def _merge(u: np.ndarray, logps: np.ndarray, kept: np.ndarray, arrivals: np.ndarray) -> None:
+    """Drop each run that is near a better one, and count it as an arrival there."""
+    leads = (((u[:, None] - u) ** 2).sum(2) < 1 + u.shape[1] / 4) & (logps[:, None] < logps)
+    for run in np.flatnonzero(kept & leads.any(1)):
+        arrivals[np.where(leads[run], logps, -np.inf).argmax()] += arrivals[run]
+        kept[run] = False

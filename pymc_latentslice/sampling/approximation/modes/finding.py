@@ -13,7 +13,12 @@ from pymc_latentslice.density.graph.angles import centres_apart, within_turn
 from pymc_latentslice.sampling.approximation.curvature import LogDensities, conjugate_axes
 from pymc_latentslice.sampling.approximation.fit import student_on
 from pymc_latentslice.sampling.approximation.modes.climbing import Optima, climb
-from pymc_latentslice.sampling.approximation.modes.mode import MIN_BARRIER, Mode, squared_radii
+from pymc_latentslice.sampling.approximation.modes.mode import (
+    MIN_BARRIER,
+    Laplace,
+    Mode,
+    squared_radii,
+)
 from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.ellipse import Student
 from pymc_latentslice.sampling.penalties import PENALTY, is_forbidden
@@ -22,6 +27,8 @@ MAX_MODES = 24
 ITERATIONS, FEW_ITERATIONS = 60, 14
 # A mode is dropped if its log mass is this far below the largest.
 NEGLIGIBLE = np.log(1e3)
+# The best mode is trusted once this many runs have ended in it.
+ENOUGH_ARRIVALS = 4
 # A density with this many local maxima is called *rugged*. It probably has more, with basins of
 # attraction too small for a random start to hit.
 RUGGED = 3
@@ -60,15 +67,25 @@ class ModeSearch:
         self.is_rugged = False
 
     def find(
-        self, known: Sequence[Mode], thorough: bool, was_rugged: bool
+        self,
+        known: Sequence[Mode],
+        of_labels: Sequence[Laplace],
+        states: np.ndarray,
+        thorough: bool,
+        was_rugged: bool,
     ) -> tuple[list[Mode], bool]:
         """The modes with appreciable mass, largest first, and whether the chain is in none of them.
 
-        The list may be empty if there is nothing but the chain's own mode.
+        It also climbs from `states`. The list may be empty if there is nothing but the chain's own
+        mode.
         """
-        size = self.chain.x.size
-        ends = self._climb(self.chain.x, *(mode.fit.location for mode in known), self.starts)
+        size, locations = self.chain.x.size, [mode.fit.location for mode in known]
+        self.ends = ends = self._climb(
+            self.chain.x, *locations, self.starts, uncounted=1 + len(known)
+        )
         self.is_rugged = was_rugged or ends.stationary.sum() >= RUGGED
+        if len(states):
+            ends = ends.joined(self._climb(states))
         if thorough and self.is_rugged and ends.stationary.any():
             ends = self._search_by_mutation(ends)
         if len(starts := self._wrapped_starts(ends)):
@@ -76,17 +93,18 @@ class ModeSearch:
         # A lower maximum may have as much mass by being wider, but hardly if it is this much lower.
         high = ends.logps > ends.logps.max(initial=-np.inf) - NEGLIGIBLE - 10 - 2 * size
         maxima = self._recentre_angles(ends.points[high])
-        if not any(self._is_away(maximum, self.guide) for maximum in maxima):
+        places = [*maxima, *(mode.fit.location for mode in of_labels)]
+        if len(of_labels) < 2 and not any(self._is_away(place, self.guide) for place in places):
             return [], False
 
-        fits, masses = self._estimate_masses(maxima, ends.logps[high])
+        fits, masses = self._estimate_masses(maxima, ends.logps[high], of_labels)
         misplaced = max(masses, default=-np.inf) > self.mass_here + self.mass_margin
         if not misplaced and all(self._is_away(fit.location, fit) for fit in fits):
             # Keep the chain's own region too, which may have no local maximum.
             fits, masses = [*fits, self.guide], [*masses, self.mass_here]
         weights = special.softmax(masses)
         heavy = [k for k in np.argsort(-weights) if masses[k] > max(masses) - NEGLIGIBLE]
-        return [Mode.of(fits[k], weights[k]) for k in heavy], misplaced
+        return [Mode.of(fits[k], weights[k], k < len(of_labels)) for k in heavy], misplaced
 
     def _far_points(self, count: int) -> np.ndarray:
         """Draws of the prior. An element that has none is scattered about the chain."""
@@ -94,10 +112,12 @@ class ModeSearch:
         scores = rng.normal(0, 10 ** rng.uniform(0.5, 2, (count, 1)), draws.shape)
         return np.where(np.isfinite(draws), draws, x + scores @ self.guide.axes)
 
-    def _climb(self, *starts: np.ndarray, guide: Student | None = None) -> Optima:
+    def _climb(
+        self, *starts: np.ndarray, guide: Student | None = None, uncounted: int = 0
+    ) -> Optima:
         rows, iterations = np.vstack(starts), ITERATIONS if self.patient else FEW_ITERATIONS
         settings = self.max_steps, self.difference_step, iterations, self.chain.wrap_angles
-        ends = climb(self.log_densities, rows, guide or self.guide, *settings)
+        ends = climb(self.log_densities, rows, guide or self.guide, *settings, 0, uncounted)
         # Every point of a flat penalty is stationary, but must not be counted as a local maximum.
         return Optima(*(part[ends.logps > self.logp - PENALTY] for part in ends))
 
@@ -172,20 +192,28 @@ class ModeSearch:
         return starts[1:]
 
     def _estimate_masses(
-        self, maxima: np.ndarray, logps: np.ndarray
+        self, maxima: np.ndarray, logps: np.ndarray, of_labels: Sequence[Laplace]
     ) -> tuple[list[Student], list[float]]:
-        """Laplace fits and log masses of the genuine, distinct maxima that have some mass."""
-        fits: list[Student] = []
-        masses: list[float] = []
+        """Laplace fits and log masses of the genuine, distinct maxima that have some mass.
+
+        Those `of_labels` come first, and stand for any maximum that lies within them.
+        """
+        fits, masses = [mode.fit for mode in of_labels], [mode.log_mass for mode in of_labels]
+
+        def is_new(maximum: np.ndarray, logp: float) -> bool:
+            return all(_is_far(mode.fit, maximum) for mode in of_labels) and all(
+                self._has_barrier(maximum, logp, fit.location) for fit in fits
+            )
+
         failures = 0
         for maximum, logp in zip(maxima[:MAX_MODES], logps, strict=False):
-            if not all(self._has_barrier(maximum, logp, fit.location) for fit in fits):
+            if not is_new(maximum, logp):
                 continue
             # Restarting with the local curvature lets a run that stalled on a ridge continue.
             fit = self._laplace(maximum, self.guide)[0]
-            (maximum,), (logp,), (stopped,), _ = self._climb(maximum, guide=fit)
+            (maximum,), (logp,), (stopped,), *_ = self._climb(maximum, guide=fit)
             mass = -np.inf
-            if stopped and all(self._has_barrier(maximum, logp, other.location) for other in fits):
+            if stopped and is_new(maximum, logp):
                 fit, slopes = self._laplace(maximum, fit or self.guide)
                 # A steep slope would mean the neck of a funnel, rather than a maximum.
                 if fit and slopes @ slopes < 1 + maximum.size / 4:
@@ -209,8 +237,12 @@ class ModeSearch:
     def _is_away(self, maximum: np.ndarray, shape: Student) -> bool:
         """Whether `maximum` belongs to a different mode from the one that the chain is in."""
         x = self.chain.x
-        far = squared_radii(shape._replace(location=maximum), x) > 16 + 4 * x.size
-        return bool(far and self._has_barrier(x, self.logp, maximum))
+        far = _is_far(shape._replace(location=maximum), x)
+        return far and self._has_barrier(x, self.logp, maximum)
+
+
+def _is_far(fit: Student, point: np.ndarray) -> bool:
+    return bool(squared_radii(fit, point) > 16 + 4 * point.size)
 
 
 def _spread(points: np.ndarray) -> np.ndarray:

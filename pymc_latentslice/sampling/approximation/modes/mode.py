@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -19,10 +20,18 @@ class Mode:
     fit: Student
     weight: float
     approximation: ModeApproximation
+    # Whether it belongs to one value of a label. Such modes may meet, as the arms of a cross do,
+    # and yet a chain seldom finds its way from one into another.
+    is_of_a_label: bool = False
 
     @classmethod
-    def of(cls, fit: Student, weight: float = 1.0) -> "Mode":
-        return cls(fit, weight, ModeApproximation.linear(fit))
+    def of(cls, fit: Student, weight: float = 1.0, is_of_a_label: bool = False) -> "Mode":
+        return cls(fit, weight, ModeApproximation.linear(fit), is_of_a_label)
+
+
+class Laplace(NamedTuple):
+    fit: Student
+    log_mass: float  # less a constant that all modes share
 
 
 def squared_radii(fit: Student, points: np.ndarray) -> np.ndarray:
@@ -45,6 +54,8 @@ def separated(
     """Drop any mode whose draws adjoin those of an earlier one, as happens along a ridge."""
     labels = label(modes, draws)
     for k in np.unique(labels)[1:]:
+        if modes[k].is_of_a_label:
+            continue
         own, earlier = (
             rows[:: 1 + len(rows) // 200] for rows in (draws[labels == k], draws[labels < k])
         )

@@ -10,15 +10,11 @@ some count is near an edge or beyond it. Those overlap the states that the sum r
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
-from weakref import WeakKeyDictionary
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import stats
 
-from pymc_latentslice.density.evaluation.density import Density, total_of
-from pymc_latentslice.density.evaluation.staged import Program
-from pymc_latentslice.density.evaluation.workspace import sum_while_finite
 from pymc_latentslice.density.marginal.options import inner_ranges
 from pymc_latentslice.density.noncentring import followers_of
 from pymc_latentslice.density.rewrites.guards import is_opaque, screens
@@ -28,6 +24,7 @@ from pymc_latentslice.jit.routine import Routine, evaluate
 from pymc_latentslice.sampling.chains.chain import Kind
 from pymc_latentslice.sampling.chains.joint import JointChain
 from pymc_latentslice.sampling.chains.noncentred import noncentred
+from pymc_latentslice.sampling.kernels.composition import Blocks
 from pymc_latentslice.sampling.kernels.ranks import Space
 from pymc_latentslice.sampling.kernels.slices import slice_height, uniform
 from pymc_latentslice.sampling.kernels.target import (
@@ -69,17 +66,6 @@ class Lines(NamedTuple):
     slopes: np.ndarray
 
 
-class _Blocks(NamedTuple):
-    """The joint log density is `rest` plus that of the integers."""
-
-    reals: Any  # a stored `Target`
-    reals_state: Any  # and its `State`
-    integers: Any
-    integers_state: Any
-    to_integers: int
-    to_reals: int
-
-
 @lean
 def _is_pressed(x: np.ndarray, inner: np.ndarray) -> bool:
     pressed = False
@@ -90,7 +76,7 @@ def _is_pressed(x: np.ndarray, inner: np.ndarray) -> bool:
 
 @jitable
 def _log_density_of_ranks(
-    blocks: _Blocks, rest: Routine, space: Space, lines: Lines, inner: np.ndarray, convert: int
+    blocks: Blocks, rest: Routine, space: Space, lines: Lines, inner: np.ndarray, convert: int
 ) -> float:
     """At the present parameters. The integers that go with them are left in `space.point`."""
     reals = blocks.reals_state.x
@@ -111,7 +97,7 @@ def _log_density_of_ranks(
 
 @allocating_kernel
 def carry_move(
-    blocks: _Blocks,
+    blocks: Blocks,
     rest: Routine,
     space: Space,
     encode: int,
@@ -216,14 +202,11 @@ class Carry(Move[JointChain]):
 
     def bind(self, chain: JointChain, geometry: Geometry, gain: float) -> Bound:
         reals, integers = chain.reals, chain.integers
-        assert reals and integers and chain.to_integers and chain.to_reals
+        assert reals is not None and integers is not None
         followers = followers_of(integers.density, _variables_of_counts(chain))
         ranks = noncentred(integers, followers, integers.x.copy())
-        hand_overs = chain.to_integers.address, chain.to_reals.address
-        blocks = _Blocks(reals.target, reals.state, integers.target, integers.state, *hand_overs)
-        rest = sum_while_finite(_rest(reals.density, integers.density), reals.given)
         settings = self.lines, self.inner, reals.x.copy(), self.notes
-        return bind(carry_move, blocks, rest, *ranks, *settings)
+        return bind(carry_move, chain.both_blocks(), chain.rest(), *ranks, *settings)
 
     def confined(self, chain: JointChain) -> tuple[str, ...]:
         """The counts, if they have often been near an edge and this move hardly moved them."""
@@ -276,20 +259,3 @@ def _held_reals(chain: JointChain) -> np.ndarray:
             for leaf in graph.facts.leaves(term.logp) & exposed:
                 held[reals.spans[leaf.name]] = True
     return held
-
-
-_rests: WeakKeyDictionary[object, list[Program]] = WeakKeyDictionary()
-
-
-def _rest(reals: Density, integers: Density) -> list[Program]:
-    """The terms that read no integer of the step, with the screens among them first."""
-    if (layout := reals.layout) not in _rests:
-        stages = screens(reals.graph, reals.terms)
-        screened = {id(term) for stage in stages for term in stage}
-        stages.append([term for term in reals.terms if id(term) not in screened])
-        stages = [[t for t in stage if not integers.graph.moves(t.logp)] for stage in stages]
-        _rests[layout] = [
-            layout.compile(total_of(stage), layout.compile_kwargs)
-            for stage in [*filter(None, stages)] or stages[:1]
-        ]
-    return _rests[layout]

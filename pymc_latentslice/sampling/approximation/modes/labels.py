@@ -1,0 +1,105 @@
+"""Candidate modes of a marginal density, one for each value of a summed label.
+
+If many terms read one label, as they do a change point or a model index, then each of its values
+has a narrow mode of its own in the continuous variables. A climb on the sum finds only the nearest.
+With the label held fixed, a climb from anywhere finds that value's mode.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_latentslice.sampling.approximation.curvature import conjugate_axes
+from pymc_latentslice.sampling.approximation.fit import student_on
+from pymc_latentslice.sampling.approximation.modes.climbing import Optima, climb
+from pymc_latentslice.sampling.approximation.modes.finding import ITERATIONS, NEGLIGIBLE
+from pymc_latentslice.sampling.approximation.modes.mode import Laplace
+from pymc_latentslice.sampling.kernels.ellipse import Student
+from pymc_latentslice.sampling.work import SEARCH_WORK
+
+# The labels of a variable with more elements than this are each read by few terms, as in a mixture.
+MOST_LABELS = 8
+# Values are left out at random if the climbs would cost too much, but so many are always tried.
+LEAST_CLIMBS, MOST_CLIMBS = 16, 512
+# So many of the highest ends are refined, each in at most so many steps, unless they are this far
+# below the best. A climb with a poor guide may stall well short of its maximum.
+MOST_MODES, MOST_REFINEMENTS, HOPELESS = 12, 4, 50.0
+# Two modes are distinct at this Bhattacharyya distance, which equal shapes have 3.5 sds apart.
+APART = 1.5
+
+
+def modes_given_labels(chain: Any, guide: Student) -> list[Laplace]:
+    """Laplace fits for the reals of a `JointChain`, with one label changed and held."""
+    changes, reals = _changes(chain), chain.reals
+    if not len(changes) or not reals.x.size:
+        return []
+    each = 12 * (reals.x.size + 1) * chain.integers.cost
+    count = int(np.clip(2 * SEARCH_WORK / each, LEAST_CLIMBS, MOST_CLIMBS))
+    elements, values = chain.rng.permutation(changes)[:count].T
+    chain.redraw_summed()
+    starts = np.tile(chain.x, (len(values), 1))
+    starts[np.arange(len(values)), elements.astype(int)] = values
+    # Another value may leave quite other elements to the prior, so the correlations are no guide.
+    sds = np.linalg.norm(guide.axes, axis=0)
+    guide = student_on(reals.x.copy(), np.diag(1 / np.linalg.norm(guide.readout, axis=0))) or guide
+    max_steps = 1 + np.abs(reals.x) + 3 * sds
+    step = max(1e-5, np.sqrt(reals.precision * abs(chain.current_log_density())))
+
+    def climbed(points: np.ndarray, shape: Student) -> Optima:
+        settings = max_steps, step, ITERATIONS, reals.wrap_angles, chain.integers.x.size
+        return climb(chain.log_densities, points, shape, *settings)
+
+    ends = climbed(starts, guide)
+    best = ends.points[ends.logps > ends.logps.max(initial=-np.inf) - HOPELESS][:MOST_MODES]
+    modes = [*filter(None, (_refined(chain, point, guide, climbed) for point in best))]
+    if not modes:
+        return []
+    # The marginal density has other constants, and sums over all that was held here.
+    heights = [mode.log_mass - np.linalg.slogdet(mode.fit.axes)[1] for mode in modes]
+    excess = np.min(reals.log_densities(np.array([mode.fit.location for mode in modes])) - heights)
+    distinct: list[Laplace] = []
+    for fit, log_mass in sorted(modes, key=lambda mode: -mode.log_mass):
+        is_heavy = not distinct or log_mass + excess > distinct[0].log_mass - NEGLIGIBLE
+        if is_heavy and all(_distance(fit, other.fit) > APART for other in distinct):
+            distinct.append(Laplace(fit, log_mass + excess))
+    return distinct if np.isfinite(excess) else []
+
+
+def _distance(one: Student, other: Student) -> float:
+    """Bhattacharyya's, between the normal densities with these shapes."""
+    axes, gap = other.axes @ one.readout.T, one.readout @ (other.location - one.location)
+    between = (np.eye(gap.size) + axes.T @ axes) / 2
+    volumes = np.linalg.slogdet(between)[1] - np.linalg.slogdet(axes)[1]
+    return float(gap @ np.linalg.solve(between, gap) / 8 + volumes / 2)
+
+
+def _refined(
+    chain: Any, point: np.ndarray, guide: Student, climbed: Callable[[np.ndarray, Student], Optima]
+) -> Laplace | None:
+    """Climb on with the local curvature, until the slope has gone."""
+    integers, fit = point[chain.are_integers], None
+
+    def log_densities(reals: np.ndarray) -> np.ndarray:
+        return chain.log_densities(np.hstack([np.tile(integers, (len(reals), 1)), reals]))
+
+    for _ in range(MOST_REFINEMENTS):
+        at = point[~chain.are_integers]
+        axes, slopes = conjugate_axes(log_densities, at, guide.axes, chain.reals.precision)
+        if (fit := student_on(at, axes)) is None or slopes @ slopes < 0.1:
+            break
+        (point,) = climbed(point[None], fit).points
+    if fit is None:
+        return None
+    return Laplace(fit, log_densities(fit.location[None])[0] + np.linalg.slogdet(fit.axes)[1])
+
+
+def _changes(chain: Any) -> np.ndarray:
+    """Rows of an element and a value, for all values of the summed labels of small variables."""
+    sites = chain.integers.density.factors.sites
+    is_few = np.zeros(chain.x.size, bool)
+    for span in chain.integers.spans.values():
+        is_few[span] = span.stop - span.start <= MOST_LABELS
+    wanted = chain.elimination.summed & ~chain.density.windowed & (sites.length == 1)
+    labels = sites[wanted & is_few[sites.start]]
+    return np.array([(s.start, v) for s in labels for v in np.arange(s.least, s.most + 1)])

@@ -1,0 +1,171 @@
+"""Deciding whether a chain needs tempering, and giving it as much as it needs.
+
+Each stage is dearer than the last, and is reached only if that left a doubt:
+
+1. Scouts restart the chain from draws of the prior.
+2. A ladder whose reference is as wide as the prior searches for modes.
+3. A ladder whose reference just covers the modes that were found weighs them. It is kept if it
+   takes the chain where its own moves do not go, and then it swaps states with the chain after
+   every draw.
+"""
+
+import copy
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_latentslice.density.tempering import Reference
+from pymc_latentslice.sampling.chains.chain import ModelChain
+from pymc_latentslice.sampling.kernels.target import EVALUATIONS
+from pymc_latentslice.sampling.tempering.ladder import Ladder, exchange
+from pymc_latentslice.sampling.tempering.scouts import Scouts
+from pymc_latentslice.sampling.warmup.calendar import EXPLORATION
+from pymc_latentslice.sampling.warmup.record import SearchRecord, TemperingRecord
+from pymc_latentslice.sampling.warmup.scheduler import Warmup, reproducible
+from pymc_latentslice.sampling.work import MOST_LADDER_WORK, SEARCH_WORK
+
+# Scouts may cost as much as this many draws, unless they find a trap.
+SCOUTING_DRAWS = 100
+SCOUT_GAIN = 0.3  # their scales must grow fast enough to bring them back from far away
+SEARCH_ROUNDS = 250
+# A trial goes on to the later number of rounds if it has seen only one basin by the earlier.
+TRIAL_ROUNDS = 250, 625
+STRAYS = 8  # the states of a ladder from which scouts are sent
+PRIOR_DRAWS = 64
+# A kept draw aims at this many round trips. With fewer than the second number, a ladder is useless.
+ROUND_TRIPS_PER_DRAW, LEAST_ROUND_TRIPS_PER_DRAW = 0.4, 0.01
+
+
+@dataclass(eq=False)
+class Explorer:
+    """`is_forced` keeps a ladder whether it is needed or not."""
+
+    is_forced: bool
+    is_done: bool = False
+    ladder: Ladder | None = None
+    rounds: int = 1  # in a draw
+    record: TemperingRecord = field(default_factory=TemperingRecord)
+
+    def before_draw(self, chain: ModelChain, tuner: Warmup) -> None:
+        """Call it before each draw of warm-up."""
+        if tuner.count >= EXPLORATION and not self.is_done:
+            self._explore(chain, tuner)
+        if self.ladder is not None:
+            chain.expect_other_updates()
+
+    def after_draw(self, chain: ModelChain) -> None:
+        """Call it after every draw, when any summed integers are up to date."""
+        if self.ladder is None:
+            return
+        if not self.ladder.follow(chain):
+            self.ladder, self.is_done = None, False
+            return
+        self.ladder.run(chain, self.rounds)
+        with chain.exploring():
+            exchange(chain, self.ladder.rungs[0].chain)
+
+    def finish(self, chain: ModelChain, tuner: Warmup) -> None:
+        """Call it before the tuner's own `finish`."""
+        if self.is_forced and not self.is_done:
+            self._explore(chain, tuner)
+        if self.ladder is None or not self.ladder.follow(chain):
+            return
+        chain.expect_other_updates()
+        # The latest spacing may be too recent for its round trips to have been counted.
+        self.ladder.finish()
+        self.ladder.run(chain, max(TRIAL_ROUNDS[0] - self.ladder.record().rounds, 0))
+        found = self.ladder.record()
+        rate = found.round_trips / found.rounds
+        affordable = max(MOST_LADDER_WORK / self.ladder.work, 1)
+        self.rounds = int(np.ceil(min(ROUND_TRIPS_PER_DRAW / rate, affordable))) if rate else 1
+        self.record = self.record._replace(
+            ladder=found,
+            rounds_per_draw=self.rounds,
+            is_blocked=rate * self.rounds < LEAST_ROUND_TRIPS_PER_DRAW,
+            error=self.record.error or self.ladder.error,
+        )
+
+    def _explore(self, chain: ModelChain, tuner: Warmup) -> None:
+        self.is_done, is_in_doubt = True, tuner.is_in_doubt(chain)
+        is_worth_scouting = not (tuner.knows_its_modes or chain.is_costly)
+        if not (self.is_forced or is_in_doubt or is_worth_scouting):
+            return
+        with chain.exploring(), reproducible():
+            scouts, before = _scouts(chain, tuner), chain.tally[EVALUATIONS]
+            if is_worth_scouting:
+                work = tuner.work(chain)
+                scouts.send_from_prior(max(SCOUTING_DRAWS, 2 * SEARCH_WORK / work), work)
+                self._note(chain, tuner, "restarts from the prior", before, len(scouts.basins) > 1)
+            if self.is_forced or is_in_doubt or scouts.is_in_doubt:
+                self._temper(chain, tuner, scouts)
+            else:
+                _settle(chain, tuner, scouts)
+
+    def _temper(self, chain: ModelChain, tuner: Warmup, scouts: Scouts) -> None:
+        before, starts = chain.tally[EVALUATIONS], [b.draws[-1] for b in scouts.contenders]
+        ladder = Ladder.built(chain, tuner, _as_wide_as_the_prior(chain, scouts), starts)
+        draws = ladder.run(chain, SEARCH_ROUNDS)[SEARCH_ROUNDS // 2 :]
+        self.record = self.record._replace(ladder=ladder.record(), error=ladder.error)
+        if tuner.knows_its_modes:  # then its own jumps between them are cheaper than a ladder
+            chain.jump_to(chain.wrap_angles(draws[-1]))
+            tuner.start_afresh(chain, draws)
+            scouts = _scouts(chain, tuner)
+        scouts.send_from_strays(draws, STRAYS)
+        is_news = scouts.contenders != [scouts.home]
+        self._note(chain, tuner, "tempering toward the prior", before, is_news)
+        if self.is_forced or len(scouts.contenders) > 1:
+            self._try_a_ladder(chain, tuner, scouts, draws)
+        _settle(chain, tuner, scouts)
+
+    def _try_a_ladder(
+        self, chain: ModelChain, tuner: Warmup, scouts: Scouts, draws: np.ndarray
+    ) -> None:
+        before, rivals = chain.tally[EVALUATIONS], scouts.contenders
+        reference = _covering(chain, np.vstack([draws, *(basin.draws for basin in rivals)]))
+        ladder = Ladder.built(chain, tuner, reference, [basin.draws[-1] for basin in rivals])
+        ladder.run(chain, TRIAL_ROUNDS[0] * 2 // 5)
+        for rounds in TRIAL_ROUNDS:
+            draws = ladder.run(chain, rounds - ladder.rounds)
+            if is_needed := self.is_forced or len(scouts.send_from_strays(draws, STRAYS)) > 1:
+                self.ladder = ladder
+                break
+        self._note(chain, tuner, "tempering between modes", before, is_needed)
+        found = ladder.record()
+        self.record = self.record._replace(
+            ladder=found, basins=len(scouts.contenders), is_blocked=not found.round_trips
+        )
+
+    def _note(self, chain: ModelChain, tuner: Warmup, name: str, before: int, found: bool) -> None:
+        search = SearchRecord(name, tuner.count, int(chain.tally[EVALUATIONS] - before), found)
+        self.record = self.record._replace(searches=(*self.record.searches, search))
+
+
+def _scouts(chain: ModelChain, tuner: Warmup) -> Scouts:
+    time = tuner.record(chain).blocks[-1].autocorrelation_time
+    plan = copy.deepcopy(tuner.plan_with(SCOUT_GAIN))
+    return Scouts(chain, plan, float(np.clip(np.nan_to_num(time, nan=6) / 3, 1, 4).round()))
+
+
+def _settle(chain: ModelChain, tuner: Warmup, scouts: Scouts) -> None:
+    """Put the chain back at home, or in the best basin if home has proved to have no mass."""
+    basin = scouts.home if scouts.home in scouts.contenders else scouts.contenders[0]
+    chain.jump_to(basin.draws[-1])
+    if basin is not scouts.home:
+        tuner.start_afresh(chain, basin.draws)
+
+
+def _as_wide_as_the_prior(chain: ModelChain, scouts: Scouts) -> Reference:
+    known = np.vstack([basin.draws for basin in scouts.basins])
+    low, high = np.quantile(chain.prior_draws(PRIOR_DRAWS), [0.05, 0.95], 0)
+    # Where the prior is improper or gives no draws, reach far beyond what is known.
+    reach = 30 * (1 + np.abs(known).max(0))
+    is_drawn = np.abs(high - low) < 1e100
+    ends = np.where(is_drawn, [low, high], [known[0] - reach, known[0] + reach])
+    return _covering(chain, np.vstack([known, ends]))
+
+
+def _covering(chain: ModelChain, points: np.ndarray) -> Reference:
+    """The points lie within two scales of its location. A label is uniform."""
+    low, high = points.min(0), points.max(0)
+    scale = np.maximum((high - low) / 4, np.where(chain.are_integers, 0.5, 1e-300))
+    return Reference((low + high) / 2, np.where(chain.are_labels, np.inf, scale))
