@@ -14,6 +14,7 @@ QUICK = [
     TRUNCATED_BETA,
     Case("BetaBinomial", "plain", 100_000),
     Case("StudentT", "truncated", 200),
+    Case("Moyal", "truncated", 200),
     Case("Gamma", "interval", 100_000),
     Case("Weibull", "censored", 200),
     Case("Poisson", "missing", 200),

@@ -196,7 +196,7 @@ class _Rounding:
         error, tiny = direction * _error(value), np.finfo(value.dtype).tiny
         if role != LOGARITHM and (found := operands(value, ps.BetaInc)):
             result = self._incomplete_beta(found, error, tiny)
-        if direction == UP and role == DIVISOR and operands(value, CDFS):
+        if direction == UP and role == DIVISOR and operands(value, (*CDFS, ps.Erf)):
             result = result + tiny  # it may have underflowed
         if role == LOGARITHM and (found := operands(result, ps.Log1mexp)):
             if direction == UP:
