@@ -49,6 +49,8 @@ class ModeMixture:
     of_labels: list[Laplace] = field(default_factory=list)  # the modes given each value of a label
     heights: list[float] = field(default_factory=list)  # at which the climbs from the prior ended
     has_searched: bool = False
+    summits: list[float] = field(default_factory=list)  # of those climbs that came to a stop
+    was_astray: bool = False  # whether the latest search had to move the chain
     has_rivals: bool = False  # whether more than one maximum has ever been found
     is_rugged: bool = False  # whether the density seems to have many local maxima
     errors: list[str] = field(default_factory=list)  # the first error raised at a distant point
@@ -61,7 +63,9 @@ class ModeMixture:
     def is_in_doubt(self, logp: float) -> bool:
         """Whether so few climbs got as high as `logp` that there may be a better mode."""
         arrivals = np.sum(np.array(self.heights) > logp - NEGLIGIBLE)
-        return not self.of_labels and bool(arrivals < ENOUGH_ARRIVALS)
+        trapped = np.sum(np.array(self.summits) < logp - NEGLIGIBLE)
+        is_rare = arrivals < min(trapped, ENOUGH_ARRIVALS)
+        return self.has_rivals and not self.of_labels and bool(is_rare)
 
     def search_for_modes(self, chain: Block, fit: Student, states: np.ndarray) -> bool:
         """Search for modes, and return whether the chain had to be moved to one with more mass.
@@ -83,9 +87,12 @@ class ModeMixture:
         search = ModeSearch(chain, self._far_densities(chain), guide, climbs, patient)
         modes, astray = search.find(self.modes, self.of_labels, states, not first, self.is_rugged)
         self.is_rugged, self.centres = search.is_rugged, chain.centres()
-        self.heights += np.repeat(search.ends.logps, search.ends.arrivals).tolist()
-        self.has_searched = True
+        ends = search.ends
+        self.heights += np.repeat(ends.logps, ends.arrivals).tolist()
+        self.summits += np.repeat(ends.logps, ends.arrivals * ends.stopped).tolist()
+        self.has_searched, self.was_astray = True, astray
         self.has_rivals |= self.is_rugged or len(modes) > 1
+        self.is_rugged |= self.is_in_doubt(search.logp)
         if modes[1:] or astray:
             self.modes = modes
         elif self.modes[1:]:

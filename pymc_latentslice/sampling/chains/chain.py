@@ -87,6 +87,10 @@ class ModelChain(Chain, ABC):
         """A new chain on the tempered density, with the same generator and layout of `x`."""
         return type(self)(self.density.tempered, self.rng)  # type: ignore[call-arg]
 
+    def starts_given_labels(self, sds: np.ndarray) -> np.ndarray:
+        """A state that fits the data for each value of a summed label. `sds` are those of `x`."""
+        return np.zeros((0, self.x.size))
+
     @abstractmethod
     def log_densities(self, points: np.ndarray) -> np.ndarray:
         """The joint log density at each row of `points`, with nothing summed out."""

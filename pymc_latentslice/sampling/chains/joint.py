@@ -17,7 +17,10 @@ from pymc_latentslice.density.marginal.joint import EliminationSet, Joint, terms
 from pymc_latentslice.density.marginal.options import Windows
 from pymc_latentslice.jit.binding import Bound, bind
 from pymc_latentslice.jit.routine import Routine
-from pymc_latentslice.sampling.approximation.modes.labels import modes_given_labels
+from pymc_latentslice.sampling.approximation.modes.labels import (
+    modes_given_labels,
+    starts_given_labels,
+)
 from pymc_latentslice.sampling.chains.block import LOGIT, SIMPLEX, CompleteData
 from pymc_latentslice.sampling.chains.chain import Bindable, Kind, ModelChain, Point
 from pymc_latentslice.sampling.chains.conditional import Conditional, Snapshot
@@ -153,6 +156,11 @@ class JointChain(ModelChain):
         super().expect_other_updates()
         for block in self.blocks:
             block.expect_other_updates()
+
+    def starts_given_labels(self, sds: np.ndarray) -> np.ndarray:
+        if self.redraw is None:
+            return super().starts_given_labels(sds)
+        return starts_given_labels(self, sds[self._first_real :])
 
     def rest(self) -> Routine:
         """The terms that the integers' density lacks, as a function of the reals."""
@@ -300,7 +308,9 @@ class JointChain(ModelChain):
         blocks = [block.snapshot() for block in self.blocks]
         own = {n: s.values[n] for h, s in zip(self.blocks, blocks, strict=True) for n in h.spans}
         values = {name: value for block in blocks for name, value in block.values.items()} | own
-        blocks = [s._replace(values={name: values[name] for name in s.values}) for s in blocks]
+        # The integers' block may lag behind the reals. The reals' block lags only in what is
+        # summed. That lag is kept, since it decides when a density is evaluated anew.
+        blocks[:1] = [s._replace(values={n: values[n] for n in s.values}) for s in blocks[:1]]
         return JointSnapshot(values, self.windows, self._coloured, blocks)
 
     def restore(self, snapshot: JointSnapshot) -> bool:

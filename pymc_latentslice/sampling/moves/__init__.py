@@ -1,6 +1,7 @@
 """The moves that warm-up mixes, one to a module."""
 
 from pymc_latentslice.sampling.moves.continuous.axes import Axes
+from pymc_latentslice.sampling.moves.continuous.basin_jump import BasinJump
 from pymc_latentslice.sampling.moves.continuous.components import ComponentJump
 from pymc_latentslice.sampling.moves.continuous.conjugate import Conjugate
 from pymc_latentslice.sampling.moves.continuous.differential import DifferentialEvolution
@@ -32,6 +33,7 @@ MOVES: tuple[type[Move], ...] = (
     Hamiltonian,
     Conjugate,
     ComponentJump,
+    BasinJump,
     PriorEllipse,
     Sweep,
     MarkovBasis,

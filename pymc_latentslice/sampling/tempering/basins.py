@@ -48,7 +48,7 @@ class Basin:
         the entropy, so the verdict must hold both with it and without.
         """
         gap = self.logps.mean() - other.logps.mean()
-        doubt = 2 * min(self.logps.std(), other.logps.std())
+        doubt = 2 * self.logps.std()
         return bool(min(gap, gap + self._entropy() - other._entropy()) > NEGLIGIBLE + doubt)
 
     def _entropy(self) -> float:

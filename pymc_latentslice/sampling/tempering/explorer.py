@@ -4,9 +4,9 @@ Each stage is dearer than the last, and is reached only if that left a doubt:
 
 1. Scouts restart the chain from draws of the prior.
 2. A ladder whose reference is as wide as the prior searches for modes.
-3. A ladder whose reference just covers the modes that were found weighs them. It is kept if it
-   takes the chain where its own moves do not go, and then it swaps states with the chain after
-   every draw.
+3. If several modes have mass, the chain learns to jump between them.
+4. If those jumps fail, a ladder whose reference just covers the modes weighs them. It is kept if it
+   takes the chain to more than one, and then it swaps states with the chain after every draw.
 """
 
 import copy
@@ -32,6 +32,7 @@ SEARCH_ROUNDS = 250
 TRIAL_ROUNDS = 250, 625
 STRAYS = 8  # the states of a ladder from which scouts are sent
 PRIOR_DRAWS = 64
+JUMP_DRAWS = 250  # in each basin, from which the jumps between them are learned
 # A kept draw aims at this many round trips. With fewer than the second number, a ladder is useless.
 ROUND_TRIPS_PER_DRAW, LEAST_ROUND_TRIPS_PER_DRAW = 0.4, 0.01
 
@@ -93,15 +94,24 @@ class Explorer:
         with chain.exploring(), reproducible():
             scouts, before = _scouts(chain, tuner), chain.tally[EVALUATIONS]
             if is_worth_scouting:
+                scouts.send_from_labels()
                 work = tuner.work(chain)
                 scouts.send_from_prior(max(SCOUTING_DRAWS, 2 * SEARCH_WORK / work), work)
                 self._note(chain, tuner, "restarts from the prior", before, len(scouts.basins) > 1)
+            draws = scouts.contenders[0].draws
             if self.is_forced or is_in_doubt or scouts.is_in_doubt:
-                self._temper(chain, tuner, scouts)
-            else:
-                _settle(chain, tuner, scouts)
+                scouts, draws = self._search(chain, tuner, scouts)
+            _settle(chain, tuner, scouts)
+            basins, can_jump = len(scouts.contenders), _can_jump(chain, tuner, scouts)
+            self.record = self.record._replace(basins=basins, is_jumped=can_jump and basins > 1)
+            if self.is_forced or not can_jump:
+                self._try_a_ladder(chain, tuner, scouts, draws)
+            _settle(chain, tuner, scouts)
 
-    def _temper(self, chain: ModelChain, tuner: Warmup, scouts: Scouts) -> None:
+    def _search(
+        self, chain: ModelChain, tuner: Warmup, scouts: Scouts
+    ) -> tuple[Scouts, np.ndarray]:
+        """Returns scouts that know of all that the ladder found, and its draws of the posterior."""
         before, starts = chain.tally[EVALUATIONS], [b.draws[-1] for b in scouts.contenders]
         ladder = Ladder.built(chain, tuner, _as_wide_as_the_prior(chain, scouts), starts)
         draws = ladder.run(chain, SEARCH_ROUNDS)[SEARCH_ROUNDS // 2 :]
@@ -113,9 +123,7 @@ class Explorer:
         scouts.send_from_strays(draws, STRAYS)
         is_news = scouts.contenders != [scouts.home]
         self._note(chain, tuner, "tempering toward the prior", before, is_news)
-        if self.is_forced or len(scouts.contenders) > 1:
-            self._try_a_ladder(chain, tuner, scouts, draws)
-        _settle(chain, tuner, scouts)
+        return scouts, draws
 
     def _try_a_ladder(
         self, chain: ModelChain, tuner: Warmup, scouts: Scouts, draws: np.ndarray
@@ -141,17 +149,32 @@ class Explorer:
 
 
 def _scouts(chain: ModelChain, tuner: Warmup) -> Scouts:
-    time = tuner.record(chain).blocks[-1].autocorrelation_time
-    plan = copy.deepcopy(tuner.plan_with(SCOUT_GAIN))
-    return Scouts(chain, plan, float(np.clip(np.nan_to_num(time, nan=6) / 3, 1, 4).round()))
+    blocks = tuner.record(chain).blocks  # there are none if all is summed out
+    time = blocks[-1].autocorrelation_time if blocks else 1.0
+    plan, local = (copy.deepcopy(tuner.plan_with(SCOUT_GAIN, local)) for local in (False, True))
+    return Scouts(chain, plan, local, round(np.clip(np.nan_to_num(time, nan=6) / 3, 1, 4)))
 
 
 def _settle(chain: ModelChain, tuner: Warmup, scouts: Scouts) -> None:
-    """Put the chain back at home, or in the best basin if home has proved to have no mass."""
-    basin = scouts.home if scouts.home in scouts.contenders else scouts.contenders[0]
-    chain.jump_to(basin.draws[-1])
-    if basin is not scouts.home:
-        tuner.start_afresh(chain, basin.draws)
+    """Put the chain back at home. If that has proved to have no mass, move home to the best."""
+    has_moved = scouts.home not in scouts.contenders
+    if has_moved:
+        scouts.home = scouts.contenders[0]
+    chain.jump_to(chain.wrap_angles(scouts.home.draws[-1]))
+    if has_moved:
+        tuner.start_afresh(chain, scouts.home.draws)
+
+
+def _can_jump(chain: ModelChain, tuner: Warmup, scouts: Scouts) -> bool:
+    """Whether the chain's own moves reach every basin with mass, once they have learned of them."""
+    if len(scouts.contenders) == 1:
+        return True
+    modes = [scouts.draws_of(basin, JUMP_DRAWS) for basin in scouts.contenders]
+    may_join = tuner.learn_to_jump(chain, modes)
+    if may_join and scouts.are_joined_by(tuner.plan_with(0.0)):
+        return True
+    tuner.learn_to_jump(chain, [])
+    return False
 
 
 def _as_wide_as_the_prior(chain: ModelChain, scouts: Scouts) -> Reference:

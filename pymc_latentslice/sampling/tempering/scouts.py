@@ -5,11 +5,15 @@ easy posterior that takes a few draws. One that comes to rest elsewhere has foun
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph
 
+from pymc_latentslice.jit.binding import Bound, bind
 from pymc_latentslice.sampling.approximation.modes.finding import ENOUGH_ARRIVALS
 from pymc_latentslice.sampling.chains.chain import Bindable, ModelChain
+from pymc_latentslice.sampling.kernels.composition import in_turn
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 from pymc_latentslice.sampling.tempering.basins import Basin
 
@@ -19,21 +23,38 @@ BASIN_DRAWS, MOST_BASIN_LENGTHS = 32, 4
 LEAST_SCOUTS, MOST_SCOUTS, SCOUTS_AT_ONCE = 3, 48, 4
 # While the best basin is in doubt, scouting may cost this many times as much.
 ALARM = 6
+LEAST_VISITS = 2  # that show a way into a basin
 # A start that is impossible as a whole is taken in parts, with at most this many evaluations.
 MOST_PARTS = 24
 # What Python spends on a scout besides its draws, in nominal nanoseconds.
 SCOUT_WORK = 1e6
 
 
-class Scouts:
-    """They move the chain, with a copy of its plan. `slowness` lengthens all their runs."""
+class _InTurn(NamedTuple):
+    plans: tuple[Bindable, ...]
 
-    def __init__(self, chain: ModelChain, plan: Bindable, slowness: float) -> None:
-        self.chain, self._plan, self._length = chain, plan, int(BASIN_DRAWS * slowness)
+    def bind(self, chain: ModelChain) -> Bound:
+        return bind(in_turn, [plan.bind(chain) for plan in self.plans], 1)
+
+
+class Scouts:
+    """They move the chain, with copies of its plan, and `slowness` lengthens all their runs.
+
+    They set out with the `local_plan`, which knows nothing of where the chain's own mode is.
+    """
+
+    def __init__(
+        self, chain: ModelChain, plan: Bindable, local_plan: Bindable, slowness: int
+    ) -> None:
+        self.chain, self._plan, self._local_plan = chain, plan, local_plan
+        self._length = BASIN_DRAWS * slowness
         before = chain.tally[EVALUATIONS]
         self.home = Basin(chain, chain.extra_draws(plan, self._length))
         self._evaluations_per_draw = max((chain.tally[EVALUATIONS] - before) / self._length, 1)
         self.basins = [self.home]
+        self._all_moves, before = _InTurn((plan, local_plan)), chain.tally[EVALUATIONS]
+        chain.extra_draws(self._all_moves, 2)
+        self._dearest = max((chain.tally[EVALUATIONS] - before) / 2, self._evaluations_per_draw)
 
     @property
     def contenders(self) -> list[Basin]:
@@ -43,14 +64,15 @@ class Scouts:
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether modes compete, or the best was so hard to find that there may be a better one."""
-        best, *rivals = self.contenders
-        trapped = sum(basin.arrivals for basin in self.basins) - best.arrivals
-        return bool(rivals) or best.arrivals < min(trapped, ENOUGH_ARRIVALS)
+        """Whether the best basins were so hard to find that there may be a better one."""
+        arrivals = sum(basin.arrivals for basin in self.contenders)
+        trapped = sum(basin.arrivals for basin in self.basins) - arrivals
+        most = max(basin.arrivals for basin in self.contenders)
+        return most < min(arrivals - most + trapped, ENOUGH_ARRIVALS)
 
     @property
     def _is_unsettled(self) -> bool:
-        return len(self.basins) > 1 and self.contenders[0].arrivals < ENOUGH_ARRIVALS
+        return len(self.basins) > 1 and max(b.arrivals for b in self.contenders) < ENOUGH_ARRIVALS
 
     def send_from_prior(self, draws: float, work: float) -> None:
         """Send scouts until they have cost as much as so many draws, each of which takes `work`."""
@@ -64,8 +86,28 @@ class Scouts:
             allowed = draws * (ALARM if self._is_unsettled else 1)
             if sent >= LEAST_SCOUTS and spent + sent * SCOUT_WORK / work > allowed:
                 break
-            if len(self.contenders) > 1 and self.contenders[0].arrivals >= ENOUGH_ARRIVALS:
-                break  # only a ladder can weigh them
+
+    def send_from_labels(self) -> None:
+        """One scout for each value of a label that many terms read."""
+        self.chain.jump_to(self.home.draws[-1])
+        for start in self.chain.starts_given_labels(self.home.draws.std(0)):
+            self.send(start, is_wild=True)
+
+    def draws_of(self, basin: Basin, count: int) -> np.ndarray:
+        self.chain.jump_to(basin.draws[-1])
+        return self.chain.extra_draws(self._all_moves, count)
+
+    def are_joined_by(self, plan: Bindable) -> bool:
+        """Whether short runs with this plan lead, one way or the other, between all contenders."""
+        basins, links = self.contenders, []
+        for basin in basins:
+            self.chain.jump_to(basin.draws[-1])
+            run = Basin(self.chain, self.chain.extra_draws(plan, 2 * BASIN_DRAWS))
+            strays = np.array([other.strays(run) for other in basins])
+            # A draw counts for a basin only if it lies in no other.
+            visits = ((strays == 0) & ((strays == 0).sum(0) == 1)).sum(1)
+            links.append(visits >= LEAST_VISITS)
+        return bool(csgraph.connected_components(np.array(links), directed=False)[0] == 1)
 
     def send_from_strays(self, draws: np.ndarray, count: int) -> set[Basin]:
         """The basins that some of `draws` lead to. Those furthest from the best basin are tried."""
@@ -81,25 +123,25 @@ class Scouts:
         A wild start may lie where no chain would ever go, so a trap that it falls into is ignored.
         """
         chain, longest = self.chain, MOST_BASIN_LENGTHS * self._length
-        limit = chain.tally[EVALUATIONS] + 2 * longest * self._evaluations_per_draw
         chain.jump_to(chain.wrap_angles(start))
-        length = self._length // 16
-        run = Basin(chain, chain.extra_draws(self._plan, length))
-        while length < longest and chain.tally[EVALUATIONS] < limit:
-            earlier, run = run, Basin(chain, chain.extra_draws(self._plan, length))
+        length, limit = self._length // 16, chain.tally[EVALUATIONS] + 2 * longest * self._dearest
+        run = Basin(chain, chain.extra_draws(self._local_plan, length))
+        while length < longest:
+            has_settled = 2 * length >= self._length  # then the other moves may try too
+            plan = self._all_moves if has_settled else self._local_plan
+            earlier, run = run, Basin(chain, chain.extra_draws(plan, length))
             length *= 2
-            if known := next((b for b in self.basins if b.is_met_by(run)), None):
+            if known := next((basin for basin in self.basins if basin.is_met_by(run)), None):
                 known.arrivals += 1
                 return known
-            if (
-                2 * length < self._length
-                or run.logps.mean() > earlier.logps.mean() + run.logps.std()
-            ):
+            if (is_rising := _is_rising(earlier, run)) and chain.tally[EVALUATIONS] > limit:
+                break
+            if is_rising or 2 * length < self._length:
                 continue
             if any(basin.outweighs(run) for basin in self.basins):
                 self.basins += [] if is_wild else [run]
                 return run
-            if length >= longest:
+            if length == longest:
                 return self._confirmed(run)
         return None
 
@@ -144,3 +186,7 @@ class Scouts:
             if part.size == x.size:
                 break
         return x
+
+
+def _is_rising(earlier: Basin, later: Basin) -> bool:
+    return bool(later.logps.mean() > earlier.logps.mean() + later.logps.std())

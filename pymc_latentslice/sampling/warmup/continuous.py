@@ -1,6 +1,6 @@
 """The warm-up of continuous variables, which also learns the posterior's shape and its modes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -11,11 +11,13 @@ from pymc_latentslice.sampling.approximation.mixture import ModeMixture
 from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.ellipse import Student
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
+from pymc_latentslice.sampling.moves.continuous.basin_jump import BasinJump
 from pymc_latentslice.sampling.moves.continuous.elements import Elements
 from pymc_latentslice.sampling.moves.continuous.wide import Wide
 from pymc_latentslice.sampling.moves.move import Move
 from pymc_latentslice.sampling.warmup.burn_in import burn_in, local_axes
 from pymc_latentslice.sampling.warmup.calendar import LAST_SEARCH
+from pymc_latentslice.sampling.warmup.plan import Plan
 from pymc_latentslice.sampling.warmup.record import BlockRecord, ModeRecord
 from pymc_latentslice.sampling.warmup.scheduler import Warmup, reproducible
 from pymc_latentslice.sampling.warmup.shares import Features, least_shares, moves_per_draw
@@ -64,7 +66,25 @@ class ContinuousWarmup(Warmup[Block]):
         return self.mixture.has_searched
 
     def is_in_doubt(self, chain: Block) -> bool:
-        return self.mixture.is_in_doubt(chain.log_density()) if self.mixture.has_rivals else False
+        """A ladder costs a black box many calls, so its climbs must still be making gains."""
+        is_open = self.mixture.was_astray if chain.is_costly else self.mixture.has_rivals
+        return is_open and self.mixture.is_in_doubt(chain.log_density())
+
+    def plan_with(self, gain: float, is_local: bool = False) -> Plan:
+        plan = super().plan_with(gain)
+        if not is_local:
+            return plan
+        counts = plan.counts * [
+            not move.fitted and type(move) is not BasinJump for move in plan.moves
+        ]
+        counts = np.maximum(counts, plan.per_move({Elements: 1}))
+        return replace(plan, shares=counts, transitions=round(counts.sum()))
+
+    def learn_to_jump(self, chain: Block, modes: Sequence[np.ndarray]) -> bool:
+        move, counts = BasinJump.between(modes), self.plan.counts
+        self.plan = self.plan.with_move(move)
+        self.schedule(np.maximum(counts, self.plan.per_move({BasinJump: move.first_count})))
+        return move.is_usable(self.plan.geometry)
 
     def start_afresh(self, chain: Block, hints: np.ndarray) -> None:
         self.mixture.climbs = 0

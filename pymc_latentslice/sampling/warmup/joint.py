@@ -4,7 +4,7 @@ Each block has its own warm-up, which tunes its moves for its conditional. This 
 enumeration windows, balances the blocks' work, and schedules the scans and the joint moves.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -66,15 +66,17 @@ class JointWarmup(Warmup[JointChain]):
 
     @property
     def knows_its_modes(self) -> bool:
-        return bool(self.discrete is None and self.continuous and self.continuous.knows_its_modes)
+        are_reals_known = self.continuous is None or self.continuous.knows_its_modes
+        return self.discrete is None and are_reals_known
 
     def is_in_doubt(self, chain: JointChain) -> bool:
         if self.continuous is None or chain.reals is None or not self.knows_its_modes:
             return False
         return self.continuous.is_in_doubt(chain.reals)
 
-    def plan_with(self, gain: float) -> Plan:
-        continuous, discrete = (w and w.plan_with(gain) for w in (self.continuous, self.discrete))
+    def plan_with(self, gain: float, is_local: bool = False) -> Plan:
+        blocks = self.continuous, self.discrete
+        continuous, discrete = (b.plan_with(gain, is_local) if b else None for b in blocks)
         scan = replace(self.plan.move(GibbsScan), continuous=continuous, discrete=discrete)
         return super().plan_with(gain).with_move(scan)
 
@@ -82,6 +84,14 @@ class JointWarmup(Warmup[JointChain]):
         for block in filter(None, (self.continuous, self.discrete)):
             block.freeze()
         super().freeze()
+
+    def learn_to_jump(self, chain: JointChain, modes: Sequence[np.ndarray]) -> bool:
+        if self.continuous is None or chain.reals is None:
+            return False
+        reals = [draws[:, ~chain.are_integers] for draws in modes]
+        may_join = self.continuous.learn_to_jump(chain.reals, reals)
+        self._follow_blocks(chain)
+        return may_join
 
     def start_afresh(self, chain: JointChain, hints: np.ndarray) -> None:
         integers, reals = np.hsplit(hints, [chain.are_integers.sum()])

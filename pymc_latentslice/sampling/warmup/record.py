@@ -49,7 +49,8 @@ class LadderRecord(NamedTuple):
 
 class TemperingRecord(NamedTuple):
     searches: tuple[SearchRecord, ...] = ()
-    basins: int = 1  # that may have mass, and between which the chain's own moves do not cross
+    basins: int = 1  # that may have mass, and between which the chain's first moves did not cross
+    is_jumped: bool = False  # whether it has learned to jump between them
     ladder: LadderRecord | None = None  # the last that was built
     rounds_per_draw: int = 0  # 0 unless that was kept
     is_blocked: bool = False  # whether a ladder was wanted, and carries next to nothing

@@ -7,7 +7,7 @@ feature. Subclasses add only what their kind of chain has to learn besides.
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
@@ -127,8 +127,11 @@ class Warmup(Tuner[C]):
         """Whether those climbs have ended in so many places that they may have missed the best."""
         return False
 
-    def plan_with(self, gain: float) -> Plan:
-        """The present plan, with all its scales adapting at this rate."""
+    def plan_with(self, gain: float, is_local: bool = False) -> Plan:
+        """The present plan, with all its scales adapting at this rate.
+
+        A local plan leaves out the moves that would draw a chain toward the mode that they know.
+        """
         return replace(self.plan, gain=gain)
 
     def freeze(self) -> None:
@@ -140,6 +143,10 @@ class Warmup(Tuner[C]):
     def work(self, chain: C) -> float:
         """Of a draw with the present plan, in nominal nanoseconds."""
         return float(self.plan.counts @ self.costs(chain) * chain.cost)
+
+    def learn_to_jump(self, chain: C, modes: Sequence[np.ndarray]) -> bool:
+        """Given draws from each of some modes. Returns whether any move may now join them."""
+        return False
 
     def start_afresh(self, chain: C, hints: np.ndarray) -> None:
         """The chain has been put in another mode. `hints` are states from it and others."""

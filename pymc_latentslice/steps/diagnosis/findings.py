@@ -64,9 +64,9 @@ def _of_tempering(record: TemperingRecord, names: str) -> Iterator[str]:
             f"barrier of {record.ladder.barrier:.1f}. So modes may have the wrong weights, or be "
             "missing. Compare the chains."
         )
-    elif record.basins > 1 and record.rounds_per_draw:
+    elif record.basins > 1 and (record.rounds_per_draw or record.is_jumped):
         yield (
-            f"Warm-up found {record.basins} separated modes of {names}. Tempering moves the chain "
+            f"Warm-up found {record.basins} separated modes of {names}. The chain moves "
             "between them, so a mean may describe none of them."
         )
     if record.error:

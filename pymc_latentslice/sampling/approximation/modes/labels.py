@@ -5,7 +5,6 @@ has a narrow mode of its own in the continuous variables. A climb on the sum fin
 With the label held fixed, a climb from anywhere finds that value's mode.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from pymc_latentslice.sampling.work import SEARCH_WORK
 MOST_LABELS = 8
 # Values are left out at random if the climbs would cost too much, but so many are always tried.
 LEAST_CLIMBS, MOST_CLIMBS = 16, 512
+MOST_REALS = 600  # since a climb keeps a matrix of their number squared
 # So many of the highest ends are refined, each in at most so many steps, unless they are this far
 # below the best. A climb with a poor guide may stall well short of its maximum.
 MOST_MODES, MOST_REFINEMENTS, HOPELESS = 12, 4, 50.0
@@ -29,30 +29,75 @@ MOST_MODES, MOST_REFINEMENTS, HOPELESS = 12, 4, 50.0
 APART = 1.5
 
 
+class _HeldClimbs:
+    """Climbs in the reals of a `JointChain`, each with the integers held at values of its own.
+
+    Another value of a label may leave quite other elements to their prior. So `guide` should
+    have only the scales of the chain's own mode, and none of its correlations.
+    """
+
+    def __init__(self, chain: Any, guide: Student) -> None:
+        self._chain, self.guide = chain, guide
+        chain.redraw_summed()
+        self._max_steps = 1 + np.abs(chain.reals.x) + 3 * np.linalg.norm(guide.axes, axis=0)
+        self._step = max(1e-5, np.sqrt(chain.reals.precision * abs(chain.current_log_density())))
+
+    def after(self, changes: np.ndarray, jitter: float = 0.0) -> Optima:
+        """From the chain's state, with each of these changes of an element to a value."""
+        chain = self._chain
+        starts = np.tile(chain.x, (len(changes), 1))
+        if jitter:
+            starts += jitter * chain.rng.standard_normal(starts.shape) * ~chain.are_integers
+        starts[np.arange(len(changes)), changes[:, 0].astype(int)] = changes[:, 1]
+        return self._climb(starts, self.guide)
+
+    def _climb(self, points: np.ndarray, guide: Student) -> Optima:
+        chain = self._chain
+        settings = self._max_steps, self._step, ITERATIONS, chain.reals.wrap_angles
+        return climb(chain.log_densities, points, guide, *settings, held=chain.integers.x.size)
+
+    def refined(self, point: np.ndarray) -> Laplace | None:
+        """Climb on with the local curvature, until the slope has gone."""
+        chain = self._chain
+        integers, precision = point[chain.are_integers], chain.reals.precision
+
+        def log_densities(reals: np.ndarray) -> np.ndarray:
+            return chain.log_densities(np.hstack([np.tile(integers, (len(reals), 1)), reals]))
+
+        for _ in range(MOST_REFINEMENTS):
+            at = point[~chain.are_integers]
+            axes, slopes = conjugate_axes(log_densities, at, self.guide.axes, precision)
+            if (fit := student_on(at, axes)) is None:
+                return None
+            if slopes @ slopes < 0.1:
+                break
+            (point,) = self._climb(point[None], fit).points
+        return Laplace(fit, log_densities(at[None])[0] + np.linalg.slogdet(fit.axes)[1])
+
+
+def starts_given_labels(chain: Any, sds: np.ndarray) -> np.ndarray:
+    """For a chain that is too large for Laplace fits: the ends of the climbs, if they are few."""
+    changes = _changes(chain)
+    if 0 < len(changes) <= LEAST_CLIMBS and 0 < sds.size <= MOST_REALS:
+        guide = student_on(chain.reals.x.copy(), np.diag(sds))
+        if guide is not None:
+            # Or else what the new value leaves to its prior would still fit the old value.
+            return _HeldClimbs(chain, guide).after(changes, jitter=1.0).points
+    return np.zeros((0, chain.x.size))
+
+
 def modes_given_labels(chain: Any, guide: Student) -> list[Laplace]:
-    """Laplace fits for the reals of a `JointChain`, with one label changed and held."""
+    """The distinct modes with some mass, for the reals of a `JointChain`."""
     changes, reals = _changes(chain), chain.reals
     if not len(changes) or not reals.x.size:
         return []
+    sds = 1 / np.linalg.norm(guide.readout, axis=0)
+    climbs = _HeldClimbs(chain, student_on(reals.x.copy(), np.diag(sds)) or guide)
     each = 12 * (reals.x.size + 1) * chain.integers.cost
     count = int(np.clip(2 * SEARCH_WORK / each, LEAST_CLIMBS, MOST_CLIMBS))
-    elements, values = chain.rng.permutation(changes)[:count].T
-    chain.redraw_summed()
-    starts = np.tile(chain.x, (len(values), 1))
-    starts[np.arange(len(values)), elements.astype(int)] = values
-    # Another value may leave quite other elements to the prior, so the correlations are no guide.
-    sds = np.linalg.norm(guide.axes, axis=0)
-    guide = student_on(reals.x.copy(), np.diag(1 / np.linalg.norm(guide.readout, axis=0))) or guide
-    max_steps = 1 + np.abs(reals.x) + 3 * sds
-    step = max(1e-5, np.sqrt(reals.precision * abs(chain.current_log_density())))
-
-    def climbed(points: np.ndarray, shape: Student) -> Optima:
-        settings = max_steps, step, ITERATIONS, reals.wrap_angles, chain.integers.x.size
-        return climb(chain.log_densities, points, shape, *settings)
-
-    ends = climbed(starts, guide)
+    ends = climbs.after(chain.rng.permutation(changes)[:count])
     best = ends.points[ends.logps > ends.logps.max(initial=-np.inf) - HOPELESS][:MOST_MODES]
-    modes = [*filter(None, (_refined(chain, point, guide, climbed) for point in best))]
+    modes = [*filter(None, map(climbs.refined, best))]
     if not modes:
         return []
     # The marginal density has other constants, and sums over all that was held here.
@@ -72,26 +117,6 @@ def _distance(one: Student, other: Student) -> float:
     between = (np.eye(gap.size) + axes.T @ axes) / 2
     volumes = np.linalg.slogdet(between)[1] - np.linalg.slogdet(axes)[1]
     return float(gap @ np.linalg.solve(between, gap) / 8 + volumes / 2)
-
-
-def _refined(
-    chain: Any, point: np.ndarray, guide: Student, climbed: Callable[[np.ndarray, Student], Optima]
-) -> Laplace | None:
-    """Climb on with the local curvature, until the slope has gone."""
-    integers, fit = point[chain.are_integers], None
-
-    def log_densities(reals: np.ndarray) -> np.ndarray:
-        return chain.log_densities(np.hstack([np.tile(integers, (len(reals), 1)), reals]))
-
-    for _ in range(MOST_REFINEMENTS):
-        at = point[~chain.are_integers]
-        axes, slopes = conjugate_axes(log_densities, at, guide.axes, chain.reals.precision)
-        if (fit := student_on(at, axes)) is None or slopes @ slopes < 0.1:
-            break
-        (point,) = climbed(point[None], fit).points
-    if fit is None:
-        return None
-    return Laplace(fit, log_densities(fit.location[None])[0] + np.linalg.slogdet(fit.axes)[1])
 
 
 def _changes(chain: Any) -> np.ndarray:
