@@ -9,6 +9,8 @@ import numpy as np
 
 # A move that looks better than this is taken for nearly independent, and no more.
 MOST_JUMP = 0.9
+# The fewest draws from which an autocorrelation time is worth estimating.
+LEAST_SERIES = 50
 
 
 def time_of(progress: float) -> float:
@@ -36,6 +38,15 @@ def autocorrelation_times(series: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         correlations = np.nan_to_num(covariances[1:] / covariances[0])
     return 1 + 2 * (correlations * np.minimum.accumulate(correlations > 0.05)).sum(0)
+
+
+def cautious_times(series: np.ndarray) -> np.ndarray:
+    """The same, scaled down so that the largest of them is not mostly noise."""
+    if len(series) < LEAST_SERIES:
+        return np.ones(series.shape[1])
+    # The largest of many noisy estimates is too large, by about this factor.
+    luck = 1 + 2 * np.sqrt(10 * np.log(series.shape[1] + 1) / len(series))
+    return autocorrelation_times(series) / luck
 
 
 def effective_size(series: np.ndarray) -> float:

@@ -89,7 +89,8 @@ class ModeMixture:
         self.is_rugged, self.centres = search.is_rugged, chain.centres()
         ends = search.ends
         self.heights += np.repeat(ends.logps, ends.arrivals).tolist()
-        self.summits += np.repeat(ends.logps, ends.arrivals * ends.stopped).tolist()
+        has_ended = ends.stopped | chain.is_costly  # whose climbs all get many iterations
+        self.summits += np.repeat(ends.logps, ends.arrivals * has_ended).tolist()
         self.has_searched, self.was_astray = True, astray
         self.has_rivals |= self.is_rugged or len(modes) > 1
         self.is_rugged |= self.is_in_doubt(search.logp)

@@ -93,7 +93,6 @@ class Block(Chain):
 
     @property
     def is_costly(self) -> bool:
-        """Whether evaluating the density dominates all other costs, as with a user's Op."""
         return self.cost >= COSTLY
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:

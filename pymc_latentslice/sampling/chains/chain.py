@@ -83,6 +83,11 @@ class ModelChain(Chain, ABC):
     are_integers: np.ndarray  # for each element of x
     are_labels: np.ndarray  # whether it is a bounded integer whose values need have no order
 
+    @property
+    @abstractmethod
+    def is_costly(self) -> bool:
+        """Whether evaluating the density dominates all other costs, as with a user's Op."""
+
     def tempered_twin(self) -> Self:
         """A new chain on the tempered density, with the same generator and layout of `x`."""
         return type(self)(self.density.tempered, self.rng)  # type: ignore[call-arg]

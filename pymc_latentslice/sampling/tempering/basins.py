@@ -53,10 +53,8 @@ class Basin:
 
     def _entropy(self) -> float:
         """That of independent normal elements. An integer that never moves has none."""
-        return (
-            np.log(2 * np.pi * np.e * self.draws.var(0) + self.chain.are_integers + 1e-300).sum()
-            / 2
-        )
+        squared_widths = 2 * np.pi * np.exp(1) * self.draws.var(0) + self.chain.are_integers
+        return float(np.log(squared_widths + 1e-300).sum() / 2)
 
 
 def _is_outside(points: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -15,8 +15,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_latentslice.density.tempering import Reference
+from pymc_latentslice.sampling import mixing
 from pymc_latentslice.sampling.chains.chain import ModelChain
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
+from pymc_latentslice.sampling.tempering.basins import Basin
 from pymc_latentslice.sampling.tempering.ladder import Ladder, exchange
 from pymc_latentslice.sampling.tempering.scouts import Scouts
 from pymc_latentslice.sampling.warmup.calendar import EXPLORATION
@@ -27,9 +29,10 @@ from pymc_latentslice.sampling.work import MOST_LADDER_WORK, SEARCH_WORK
 # Scouts may cost as much as this many draws, unless they find a trap.
 SCOUTING_DRAWS = 100
 SCOUT_GAIN = 0.3  # their scales must grow fast enough to bring them back from far away
-SEARCH_ROUNDS = 250
-# A trial goes on to the later number of rounds if it has seen only one basin by the earlier.
-TRIAL_ROUNDS = 250, 625
+# A ladder's first rounds are no evidence. It makes a short run, and a long one if that leaves a
+# doubt: a trial has seen only one basin, or a forced search has made too few round trips.
+SETTLING_ROUNDS, SHORT_RUN, LONG_RUN = 100, 250, 625
+ENOUGH_ROUND_TRIPS = 10
 STRAYS = 8  # the states of a ladder from which scouts are sent
 PRIOR_DRAWS = 64
 JUMP_DRAWS = 250  # in each basin, from which the jumps between them are learned
@@ -72,16 +75,19 @@ class Explorer:
         if self.ladder is None or not self.ladder.follow(chain):
             return
         chain.expect_other_updates()
-        # The latest spacing may be too recent for its round trips to have been counted.
         self.ladder.finish()
-        self.ladder.run(chain, max(TRIAL_ROUNDS[0] - self.ladder.record().rounds, 0))
+        # Round trips do not prove that the posterior's rung mixes, so that is measured too.
+        draws = Basin(chain, self.ladder.run(chain, SHORT_RUN))
+        with reproducible():
+            time = float(mixing.cautious_times(draws.invariants).max())
         found = self.ladder.record()
         rate = found.round_trips / found.rounds
-        affordable = max(MOST_LADDER_WORK / self.ladder.work, 1)
-        self.rounds = int(np.ceil(min(ROUND_TRIPS_PER_DRAW / rate, affordable))) if rate else 1
+        wanted = max(ROUND_TRIPS_PER_DRAW / rate, time / 2) if rate else 1
+        self.rounds = int(np.ceil(min(wanted, MOST_LADDER_WORK / self.ladder.work)))
         self.record = self.record._replace(
             ladder=found,
             rounds_per_draw=self.rounds,
+            autocorrelation_time=max(time / self.rounds, 1),
             is_blocked=rate * self.rounds < LEAST_ROUND_TRIPS_PER_DRAW,
             error=self.record.error or self.ladder.error,
         )
@@ -114,7 +120,9 @@ class Explorer:
         """Returns scouts that know of all that the ladder found, and its draws of the posterior."""
         before, starts = chain.tally[EVALUATIONS], [b.draws[-1] for b in scouts.contenders]
         ladder = Ladder.built(chain, tuner, _as_wide_as_the_prior(chain, scouts), starts)
-        draws = ladder.run(chain, SEARCH_ROUNDS)[SEARCH_ROUNDS // 2 :]
+        draws = ladder.run(chain, SHORT_RUN)[SETTLING_ROUNDS:]
+        if self.is_forced and ladder.round_trips < ENOUGH_ROUND_TRIPS:
+            draws = np.vstack([draws, ladder.run(chain, LONG_RUN - SHORT_RUN)])
         self.record = self.record._replace(ladder=ladder.record(), error=ladder.error)
         if tuner.knows_its_modes:  # then its own jumps between them are cheaper than a ladder
             chain.jump_to(chain.wrap_angles(draws[-1]))
@@ -131,8 +139,8 @@ class Explorer:
         before, rivals = chain.tally[EVALUATIONS], scouts.contenders
         reference = _covering(chain, np.vstack([draws, *(basin.draws for basin in rivals)]))
         ladder = Ladder.built(chain, tuner, reference, [basin.draws[-1] for basin in rivals])
-        ladder.run(chain, TRIAL_ROUNDS[0] * 2 // 5)
-        for rounds in TRIAL_ROUNDS:
+        ladder.run(chain, SETTLING_ROUNDS)
+        for rounds in (SHORT_RUN, LONG_RUN):
             draws = ladder.run(chain, rounds - ladder.rounds)
             if is_needed := self.is_forced or len(scouts.send_from_strays(draws, STRAYS)) > 1:
                 self.ladder = ladder

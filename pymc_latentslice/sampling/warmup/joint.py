@@ -60,9 +60,13 @@ class JointWarmup(Warmup[JointChain]):
     def for_rung(cls, chain: JointChain, moves: Iterable[type[Move]]) -> Self:
         """One scan is enough between swaps."""
         warmup = cls.untuned(chain, moves, 1)
-        for block in filter(None, (warmup.continuous, warmup.discrete)):
+        for block in warmup._blocks:
             block.stays_local = True
         return warmup
+
+    @property
+    def _blocks(self) -> list[Warmup]:
+        return [block for block in (self.continuous, self.discrete) if block is not None]
 
     @property
     def knows_its_modes(self) -> bool:
@@ -81,7 +85,7 @@ class JointWarmup(Warmup[JointChain]):
         return super().plan_with(gain).with_move(scan)
 
     def freeze(self) -> None:
-        for block in filter(None, (self.continuous, self.discrete)):
+        for block in self._blocks:
             block.freeze()
         super().freeze()
 
@@ -122,9 +126,8 @@ class JointWarmup(Warmup[JointChain]):
             self.continuous.after_draw(chain.reals, moves_reals)
         self.after_draw(chain, made > 0)
         self.spent += chain.tally[EVALUATIONS] - before
-        for warmup in (self.discrete, self.continuous):
-            if warmup is not None:
-                warmup.spent = self.spent
+        for block in self._blocks:
+            block.spent = self.spent
         return made
 
     def finish(self, chain: JointChain) -> None:

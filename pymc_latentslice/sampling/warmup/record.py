@@ -53,6 +53,7 @@ class TemperingRecord(NamedTuple):
     is_jumped: bool = False  # whether it has learned to jump between them
     ladder: LadderRecord | None = None  # the last that was built
     rounds_per_draw: int = 0  # 0 unless that was kept
+    autocorrelation_time: float = 1.0  # in kept draws, of what the ladder hands to the chain
     is_blocked: bool = False  # whether a ladder was wanted, and carries next to nothing
     error: str = ""  # the first that the model raised at a high temperature
 

@@ -16,8 +16,6 @@ from pymc_latentslice.sampling.work import Budget
 SPARE = 0.5
 # A move's measured jumps are shrunk as if it had also made this many trials of no merit.
 PRIOR_TRIALS = 2
-# The fewest draws from which an autocorrelation time is worth estimating.
-LEAST_SERIES = 50
 
 
 class Features(NamedTuple):
@@ -74,15 +72,7 @@ def measure(
         jumps += doubt * (np.sort(jumps)[jumps.size // 2] - jumps)
         progress[move] = mixing.progress_of((1 - doubt) * jumps)
         evaluations[move] = max(spent[made, move].mean(), 1)
-    return Merit(progress, evaluations, _times(series[-fresh:] if fresh else series))
-
-
-def _times(series: np.ndarray) -> np.ndarray:
-    if len(series) < LEAST_SERIES:
-        return np.ones(series.shape[1])
-    # The largest of many noisy estimates is too large, by about this factor.
-    luck = 1 + 2 * np.sqrt(10 * np.log(series.shape[1] + 1) / len(series))
-    return mixing.autocorrelation_times(series) / luck
+    return Merit(progress, evaluations, mixing.cautious_times(series[-fresh:] if fresh else series))
 
 
 def predicted_time(merit: Merit, counts: np.ndarray) -> float:

@@ -42,14 +42,20 @@ def findings(record: WarmupRecord) -> Iterator[str]:
             )
     if record.blocks:
         yield from _of_tempering(record.tempering, listed(record.blocks[-1].spans))
-    # The ladder makes up for what the chain's own moves lack.
-    is_alone = not record.tempering.rounds_per_draw
-    if is_alone and record.blocks and (whole := record.blocks[-1]).autocorrelation_time > LONG_TIME:
+        yield from _if_slow(record.blocks[-1], record.tempering)
+
+
+def _if_slow(whole: BlockRecord, tempering: TemperingRecord) -> Iterator[str]:
+    """A ladder makes up for what the chain's own moves lack, if it mixes itself."""
+    time, names = whole.autocorrelation_time, f"'{whole.slowest}'"
+    if tempering.rounds_per_draw:
+        time, names = tempering.autocorrelation_time, listed(whole.spans)
+    if time > LONG_TIME:
         yield (
-            f"The draws of '{whole.slowest}' are still strongly correlated, even with the most "
-            f"work that a draw may do: about {float(f'{whole.autocorrelation_time:.1g}'):,.0f} or "
-            "more are worth one independent draw. Check the effective sample size. More tuning, "
-            "more draws or another parameterisation may help."
+            f"The draws of {names} are still strongly correlated, even with the most work that a "
+            f"draw may do: about {float(f'{time:.1g}'):,.0f} or more are worth one independent "
+            "draw. Check the effective sample size. More tuning, more draws or another "
+            "parameterisation may help."
         )
 
 

@@ -77,9 +77,7 @@ def _tempering_lines(record: TemperingRecord) -> Iterator[str]:
     if record.basins > 1:
         yield f"  separate modes that may have mass: {record.basins}"
     if ladder := record.ladder:
-        use = (
-            f"{record.rounds_per_draw} round(s) in a draw" if record.rounds_per_draw else "dropped"
-        )
+        use = f"rounds per draw: {record.rounds_per_draw}" if record.rounds_per_draw else "dropped"
         yield (
             f"  ladder: {ladder.rungs} rungs, barrier {ladder.barrier:.1f}, "
             f"{ladder.round_trips} round trips in {ladder.rounds} rounds; {use}"

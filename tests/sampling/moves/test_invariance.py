@@ -23,7 +23,9 @@ from pymc_latentslice.sampling.kernels.composition import in_turn
 from pymc_latentslice.sampling.kernels.target import FAILURES
 from pymc_latentslice.sampling.kernels.transport import KNOTS, MapWorkspace
 from pymc_latentslice.sampling.moves import MOVES
-from pymc_latentslice.sampling.moves.continuous import transport_ellipse
+from pymc_latentslice.sampling.moves.continuous import basin_jump, transport_ellipse
+from pymc_latentslice.sampling.moves.continuous.basin_jump import BasinJump
+from pymc_latentslice.sampling.moves.continuous.components import ComponentJump
 from pymc_latentslice.sampling.moves.continuous.conjugate import Conjugate
 from pymc_latentslice.sampling.moves.continuous.elements import Elements
 from pymc_latentslice.sampling.moves.continuous.independence import Independence
@@ -102,7 +104,7 @@ def moves_of(*kinds):
 
 
 # These need more of a chain than a density, and have tests of their own below.
-TESTED_APART = [Conjugate]
+TESTED_APART = [Conjugate, ComponentJump, BasinJump]
 
 
 @pytest.mark.parametrize("problem", [problems.skewed, problems.screened])
@@ -146,6 +148,39 @@ def test_conjugate_proposals_for_rows_that_are_not_conjugate(rows):
     starts, ends = run_chains(problem, chain, move)
     assert (starts != ends).any(1).mean() > 0.2
     assert p_value(problem, ends) > FALSE_ALARM
+
+
+@pytest.mark.parametrize("problem", [problems.skewed, problems.screened_chain])
+def test_jumps_between_components_that_are_not_there(problem):
+    chain, rng = problem().chain(), np.random.default_rng(3)
+    kernels = rng.uniform([-1, 0.05], [2, 1], (chain.x.size, 5, 2))
+    move = ComponentJump(np.arange(chain.x.size)[::-1], kernels).bind(chain, None, 0.0)
+    assert is_invariant(problem(), chain, move)
+
+
+def poor_basins(problem):
+    rng, chain = np.random.default_rng(4), problem.chain()
+    draws = problem.draw(rng, 900)
+    thirds = np.array_split(draws[np.argsort(draws[:, 0])], 3)
+    return chain, BasinJump.between([third * rng.uniform(0.8, 1.2) for third in thirds])
+
+
+@pytest.mark.parametrize("problem", [problems.skewed, problems.screened])
+def test_jumps_between_modes_that_overlap(problem):
+    chain, move = poor_basins(problem())
+    starts, ends = run_chains(problem(), chain, move.bind(chain, None, 0.0))
+    assert np.ptp(move.sds, axis=0).any() and (starts != ends).any(1).mean() > 0.2
+    assert p_value(problem(), ends) > FALSE_ALARM
+
+
+def test_the_harness_catches_a_jump_between_modes_without_its_jacobian():
+    (chain, move), accept = poor_basins(problems.skewed()), basin_jump.accept
+    forgetful = jitable(lambda target, state, cut, log_reference: accept(target, state, cut, 0.0))
+    broken = allocating_kernel(with_replaced(basin_jump.basin_jump_move, accept=forgetful))
+    broken.compiled._cache.disable()
+    kernel = bind(broken, chain.target, chain.state, move.elements, move.means, move.sds)
+    _, ends = run_chains(problems.skewed(), chain, kernel)
+    assert p_value(problems.skewed(), ends) <= FALSE_ALARM
 
 
 @pytest.fixture(scope="module")

@@ -67,8 +67,9 @@ class _HeldClimbs:
         for _ in range(MOST_REFINEMENTS):
             at = point[~chain.are_integers]
             axes, slopes = conjugate_axes(log_densities, at, self.guide.axes, precision)
-            if (fit := student_on(at, axes)) is None:
+            if (found := student_on(at, axes)) is None:
                 return None
+            fit = found
             if slopes @ slopes < 0.1:
                 break
             (point,) = self._climb(point[None], fit).points

@@ -25,7 +25,7 @@ from pymc_latentslice.sampling.kernels.target import (
     State,
     Target,
 )
-from pymc_latentslice.sampling.moves.move import Geometry, Move, Survey
+from pymc_latentslice.sampling.moves.move import Geometry, Move
 
 KERNELS = 12  # in each of the three parts
 PRIOR_DRAWS = 120
@@ -100,9 +100,7 @@ class ComponentJump(Move[Block]):
     def is_usable(self, geometry: Geometry) -> bool:
         return bool(self.elements.size)
 
-    def searched(self, chain: Block, survey: Survey) -> Self | None:
-        if survey.draw:
-            return None
+    def after_start(self, chain: Block, geometry: Geometry, visited: np.ndarray) -> Self:
         elements = chain.mixture_elements()
         draws = np.sort(chain.prior_draws(PRIOR_DRAWS)[:, elements], axis=0)
         tenth = PRIOR_DRAWS // 10

@@ -1,0 +1,85 @@
+"""With no settings, every chain gives each mode its weight. `benchmarks/` runs more chains."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from benchmarks import traps
+from benchmarks.black_boxes import banana2, counter
+from pymc_latentslice import CollapsedSlice, LatentSlice
+from tests.support import assert_mean, sample
+
+
+def assert_every_chain_is_right(trap, posterior, least_ess):
+    """The chains are laid side by side, so that each must pass alone."""
+    events, chances = trap.events(posterior).swapaxes(0, 1)[None], trap.chances
+    sds = np.broadcast_to(np.sqrt(chances * (1 - chances)), events.shape[2:])
+    assert_mean(events, chances, least_ess, sd=sds)
+
+
+@pytest.mark.parametrize(
+    ("build", "chains"),
+    [
+        (traps.bent_line, 20),
+        (traps.model_index, 20),
+        (traps.spike_and_slab, 20),
+        (lambda: traps.spike_and_slab(200), 2),
+        (lambda: traps.model_index(bystanders=150), 1),
+        (traps.two_peaks, 3),
+        (traps.count_with_two_bulks, 3),
+        (traps.label_rate_counts, 1),
+        (traps.two_arrangements, 1),
+    ],
+    ids=lambda value: getattr(value, "__name__", value),
+)
+def test_modes_get_their_weights(build, chains):
+    with pm.Model():
+        trap = build()
+        posterior = sample(CollapsedSlice(), 1000, 300, chains).posterior
+    assert_every_chain_is_right(trap, posterior, 50)
+
+
+def test_no_chain_merges_two_blocks_of_a_network():
+    with pm.Model():
+        trap = traps.block_model()
+        posterior = sample(CollapsedSlice(), 20, 150, chains=4).posterior
+    assert trap.events(posterior).all()
+
+
+def test_without_the_search_some_do():
+    with pm.Model():
+        trap = traps.block_model()
+        posterior = sample(step := CollapsedSlice(tempered=False), 20, 150, chains=8).posterior
+    assert not trap.events(posterior).all()
+    assert "looking for traps" not in step.describe_warmup()
+
+
+def test_relabellings_are_no_reason_to_temper():
+    truth = np.arange(16) % 2
+    ties = np.random.default_rng(0).binomial(1, np.where(truth[:, None] == truth, 0.9, 0.1))
+    with pm.Model():
+        z = pm.Bernoulli("z", pm.Beta("share", 1, 1), shape=16)
+        pm.Bernoulli("ties", pm.Beta("chance", 1, 1, shape=3)[z[:, None] + z], observed=ties)
+        sample(step := CollapsedSlice(), 2, 150, chains=4)
+    assert all(record.tempering.searches for record in step._inbox.records)
+    assert not any(record.tempering.rounds_per_draw for record in step._inbox.records)
+
+
+def test_mirror_images_that_a_field_tells_apart_are_no_relabelling():
+    with pm.Model():
+        z = pm.Bernoulli("z", 0.5, shape=40)
+        pm.Potential("ring", 8.0 * pt.eq(z, pt.roll(z, 1)).sum() + 0.02 * z.sum())
+        draws = sample(CollapsedSlice(), 1000, 200).posterior["z"]
+    # Walls between domains are so rare that the two ground states have all but 1e-4 of the mass.
+    assert_mean(draws[..., 0], 1 / (1 + np.exp(-0.8)), reference_error=1e-4)
+
+
+def test_a_black_box_with_one_peak_pays_nothing():
+    calls = []
+    for tempered in (None, False):
+        with banana2():
+            step, counter.calls = LatentSlice(tempered=tempered), 0
+            sample(step, 20, 150, chains=1)
+        calls.append(counter.calls)
+    assert calls[0] == calls[1]
