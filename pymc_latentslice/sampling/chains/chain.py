@@ -92,6 +92,14 @@ class ModelChain(Chain, ABC):
         """A new chain on the tempered density, with the same generator and layout of `x`."""
         return type(self)(self.density.tempered, self.rng)  # type: ignore[call-arg]
 
+    @property
+    def are_summed_out(self) -> np.ndarray:
+        """For each element of `x`, whether `marginal_log_densities` leaves it out."""
+        return np.zeros(self.x.size, bool)
+
+    def marginal_log_densities(self, points: np.ndarray) -> np.ndarray:
+        return self.log_densities(points)
+
     def starts_given_labels(self, sds: np.ndarray) -> np.ndarray:
         """A state that fits the data for each value of a summed label. `sds` are those of `x`."""
         return np.zeros((0, self.x.size))

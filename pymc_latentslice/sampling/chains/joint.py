@@ -162,6 +162,16 @@ class JointChain(ModelChain):
             return super().starts_given_labels(sds)
         return starts_given_labels(self, sds[self._first_real :])
 
+    @property
+    def are_summed_out(self) -> np.ndarray:
+        """All the integers or none, since a partial sum lacks the terms of those that are left."""
+        return self.are_integers & (not self.sweeps)
+
+    def marginal_log_densities(self, points: np.ndarray) -> np.ndarray:
+        if self.sweeps or self.reals is None:
+            return self.log_densities(points)
+        return self.reals.log_densities(points[:, self._first_real :])
+
     def rest(self) -> Routine:
         """The terms that the integers' density lacks, as a function of the reals."""
         assert self.reals is not None and self.integers is not None

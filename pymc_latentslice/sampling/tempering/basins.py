@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from pymc_latentslice.sampling.approximation.modes.finding import NEGLIGIBLE
 from pymc_latentslice.sampling.chains.chain import ModelChain
@@ -24,7 +25,7 @@ class Basin:
 
     @cached_property
     def logps(self) -> np.ndarray:
-        return self.chain.log_densities(self.draws)
+        return self.chain.marginal_log_densities(self.draws)
 
     @cached_property
     def invariants(self) -> np.ndarray:
@@ -49,12 +50,18 @@ class Basin:
         """
         gap = self.logps.mean() - other.logps.mean()
         doubt = 2 * self.logps.std()
-        return bool(min(gap, gap + self._entropy() - other._entropy()) > NEGLIGIBLE + doubt)
+        return bool(min(gap, gap + self._entropy - other._entropy) > NEGLIGIBLE + doubt)
 
+    @cached_property
     def _entropy(self) -> float:
-        """That of independent normal elements. An integer that never moves has none."""
-        squared_widths = 2 * np.pi * np.exp(1) * self.draws.var(0) + self.chain.are_integers
-        return float(np.log(squared_widths + 1e-300).sum() / 2)
+        """That of independent elements, each of which is normal unless it is a label."""
+        chain, kept = self.chain, ~self.chain.are_summed_out
+        labels = self.draws[:, kept & chain.are_labels]
+        shares = [(labels == value).mean(0) for value in np.unique(labels)]
+        # The 1 gives an integer that never moves no entropy.
+        squared_widths = 2 * np.pi * np.exp(1) * self.draws.var(0) + 1 * chain.are_integers
+        others = np.log(squared_widths[kept & ~chain.are_labels] + 1e-300).sum() / 2
+        return float(others + special.entr(shares).sum())
 
 
 def _is_outside(points: np.ndarray, draws: np.ndarray) -> np.ndarray:

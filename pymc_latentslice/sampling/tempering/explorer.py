@@ -160,7 +160,7 @@ def _scouts(chain: ModelChain, tuner: Warmup) -> Scouts:
     blocks = tuner.record(chain).blocks  # there are none if all is summed out
     time = blocks[-1].autocorrelation_time if blocks else 1.0
     plan, local = (copy.deepcopy(tuner.plan_with(SCOUT_GAIN, local)) for local in (False, True))
-    return Scouts(chain, plan, local, round(np.clip(np.nan_to_num(time, nan=6) / 3, 1, 4)))
+    return Scouts(chain, plan, local, round(np.clip(np.nan_to_num(time, nan=6) / 3, 1, 3)))
 
 
 def _settle(chain: ModelChain, tuner: Warmup, scouts: Scouts) -> None:

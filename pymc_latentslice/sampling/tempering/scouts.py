@@ -20,9 +20,9 @@ from pymc_latentslice.sampling.tempering.basins import Basin
 # The draws that describe a basin, if the chain mixes well. A scout is first judged after an eighth
 # as many, may be called trapped after half as many, and is given up after so many times as many.
 BASIN_DRAWS, MOST_BASIN_LENGTHS = 32, 4
-LEAST_SCOUTS, MOST_SCOUTS, SCOUTS_AT_ONCE = 3, 48, 4
-# While the best basin is in doubt, scouting may cost this many times as much.
-ALARM = 6
+FEW_SCOUTS, MOST_SCOUTS, SCOUTS_AT_ONCE = 8, 48, 4
+# While the scouts are few, or the best basin is in doubt, they may cost this many times as much.
+ALARM = 4
 LEAST_VISITS = 2  # that show a way into a basin
 # A start that is impossible as a whole is taken in parts, with at most this many evaluations.
 MOST_PARTS = 24
@@ -54,7 +54,8 @@ class Scouts:
         self.basins = [self.home]
         self._all_moves, before = _InTurn((plan, local_plan)), chain.tally[EVALUATIONS]
         chain.extra_draws(self._all_moves, 2)
-        self._dearest = max((chain.tally[EVALUATIONS] - before) / 2, self._evaluations_per_draw)
+        # A scout whose log density is still rising is given up after so many evaluations.
+        self._most_for_a_climb = (chain.tally[EVALUATIONS] - before) * self._length
 
     @property
     def contenders(self) -> list[Basin]:
@@ -80,11 +81,13 @@ class Scouts:
         batches = (chain.prior_draws(SCOUTS_AT_ONCE) for _ in itertools.count())
         starts = itertools.islice(itertools.chain.from_iterable(batches), MOST_SCOUTS)
         for sent, start in enumerate(starts, 1):
-            is_wild = sent % 3 == 0
+            is_wild, best = sent % 3 == 0, self.contenders[0]
             self.send(self._possible_part(start if is_wild else self._tamed(start)), is_wild)
+            if best not in self.contenders:  # the new best basin needs a whole budget to confirm it
+                before = chain.tally[EVALUATIONS]
             spent = (chain.tally[EVALUATIONS] - before) / self._evaluations_per_draw
-            allowed = draws * (ALARM if self._is_unsettled else 1)
-            if sent >= LEAST_SCOUTS and spent + sent * SCOUT_WORK / work > allowed:
+            allowed = draws * (ALARM if self._is_unsettled or sent < FEW_SCOUTS else 1)
+            if spent + sent * SCOUT_WORK / work > allowed:
                 break
 
     def send_from_labels(self) -> None:
@@ -124,7 +127,7 @@ class Scouts:
         """
         chain, longest = self.chain, MOST_BASIN_LENGTHS * self._length
         chain.jump_to(chain.wrap_angles(start))
-        length, limit = self._length // 16, chain.tally[EVALUATIONS] + 2 * longest * self._dearest
+        length, limit = self._length // 16, chain.tally[EVALUATIONS] + self._most_for_a_climb
         run = Basin(chain, chain.extra_draws(self._local_plan, length))
         while length < longest:
             has_settled = 2 * length >= self._length  # then the other moves may try too
@@ -134,7 +137,8 @@ class Scouts:
             if known := next((basin for basin in self.basins if basin.is_met_by(run)), None):
                 known.arrivals += 1
                 return known
-            if (is_rising := _is_rising(earlier, run)) and chain.tally[EVALUATIONS] > limit:
+            is_rising = _is_rising(earlier, run)
+            if is_rising and chain.tally[EVALUATIONS] > limit:
                 break
             if is_rising or 2 * length < self._length:
                 continue
@@ -150,7 +154,7 @@ class Scouts:
         for place, basin in enumerate(self.basins):
             if len(basin.draws) < len(run.draws) and not run.outweighs(basin):
                 self.chain.jump_to(basin.draws[-1])
-                more = self.chain.extra_draws(self._plan, 2 * len(run.draws))
+                more = self.chain.extra_draws(self._plan, len(run.draws))
                 longer = Basin(self.chain, np.vstack([basin.draws, more]), basin.arrivals)
                 self.basins[place] = longer
                 self.home = longer if basin is self.home else self.home

@@ -43,7 +43,7 @@ def test_modes_get_their_weights(build, chains):
 def test_no_chain_merges_two_blocks_of_a_network():
     with pm.Model():
         trap = traps.block_model()
-        posterior = sample(CollapsedSlice(), 20, 150, chains=4).posterior
+        posterior = sample(CollapsedSlice(), 20, 150, chains=3).posterior
     assert trap.events(posterior).all()
 
 

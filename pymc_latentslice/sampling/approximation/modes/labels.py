@@ -32,20 +32,21 @@ APART = 1.5
 class _HeldClimbs:
     """Climbs in the reals of a `JointChain`, each with the integers held at values of its own.
 
-    Another value of a label may leave quite other elements to their prior. So `guide` should
-    have only the scales of the chain's own mode, and none of its correlations.
+    Another value of a label may leave quite other elements to their prior. So they take only
+    the scales of `guide`, and none of its correlations.
     """
 
     def __init__(self, chain: Any, guide: Student) -> None:
-        self._chain, self.guide = chain, guide
+        scales = np.diag(1 / np.linalg.norm(guide.readout, axis=0))
+        self._chain, self.guide = chain, student_on(guide.location, scales) or guide
         chain.redraw_summed()
         self._max_steps = 1 + np.abs(chain.reals.x) + 3 * np.linalg.norm(guide.axes, axis=0)
         self._step = max(1e-5, np.sqrt(chain.reals.precision * abs(chain.current_log_density())))
 
-    def after(self, changes: np.ndarray, jitter: float = 0.0) -> Optima:
-        """From the chain's state, with each of these changes of an element to a value."""
+    def after(self, changes: np.ndarray, x: np.ndarray, jitter: float = 0.0) -> Optima:
+        """From `x`, with each of these changes of an element to a value."""
         chain = self._chain
-        starts = np.tile(chain.x, (len(changes), 1))
+        starts = np.tile(x, (len(changes), 1))
         if jitter:
             starts += jitter * chain.rng.standard_normal(starts.shape) * ~chain.are_integers
         starts[np.arange(len(changes)), changes[:, 0].astype(int)] = changes[:, 1]
@@ -83,7 +84,7 @@ def starts_given_labels(chain: Any, sds: np.ndarray) -> np.ndarray:
         guide = student_on(chain.reals.x.copy(), np.diag(sds))
         if guide is not None:
             # Or else what the new value leaves to its prior would still fit the old value.
-            return _HeldClimbs(chain, guide).after(changes, jitter=1.0).points
+            return _HeldClimbs(chain, guide).after(changes, chain.x, jitter=1.0).points
     return np.zeros((0, chain.x.size))
 
 
@@ -92,11 +93,15 @@ def modes_given_labels(chain: Any, guide: Student) -> list[Laplace]:
     changes, reals = _changes(chain), chain.reals
     if not len(changes) or not reals.x.size:
         return []
-    sds = 1 / np.linalg.norm(guide.readout, axis=0)
-    climbs = _HeldClimbs(chain, student_on(reals.x.copy(), np.diag(sds)) or guide)
     each = 12 * (reals.x.size + 1) * chain.integers.cost
     count = int(np.clip(2 * SEARCH_WORK / each, LEAST_CLIMBS, MOST_CLIMBS))
-    ends = climbs.after(chain.rng.permutation(changes)[:count])
+    changes, climbs = chain.rng.permutation(changes)[:count], _HeldClimbs(chain, guide)
+    ends = climbs.after(changes, chain.x)
+    # From a state that fits badly most climbs stall, so they start again from the best end.
+    is_poor = ends.logps.max(initial=-np.inf) > chain.current_log_density() + 10 + reals.x.size
+    if is_poor and (mode := climbs.refined(ends.points[0])):
+        climbs = _HeldClimbs(chain, mode.fit)
+        ends = climbs.after(changes, np.r_[ends.points[0, chain.are_integers], mode.fit.location])
     best = ends.points[ends.logps > ends.logps.max(initial=-np.inf) - HOPELESS][:MOST_MODES]
     modes = [*filter(None, map(climbs.refined, best))]
     if not modes:

@@ -20,8 +20,7 @@ from pymc_latentslice.sampling.moves.move import Geometry, Move, Survey
 
 # A variable counts as conjugate if the log acceptance ratio is this near 0 in so many trial moves.
 PROBES, MOST_MISMATCH = 3, 0.3
-# A topic model has local modes of negligible mass, so warm-up starts from the best of several runs.
-FIRST_RUNS, FIRST_MOVES = 10, 80
+FIRST_MOVES = 80  # with which warm-up starts, since they reach the posterior soonest
 
 
 @lean
@@ -126,7 +125,7 @@ class Conjugate(Move[Block]):
         """Find the conjugate variables, and move toward the posterior with them."""
         if survey.draw:
             return None
-        move, mismatch, start = self, np.zeros(1), chain.x.copy()
+        move, mismatch = self, np.zeros(1)
         for name in chain.complete_data.rows:
             trial = replace(move, variables=(*move.variables, name))
             kernel = trial._bind(chain, mismatch)
@@ -137,13 +136,9 @@ class Conjugate(Move[Block]):
             else:
                 move = trial
         if move.variables:
-            kernel, ends = move._bind(chain, mismatch), []
-            for _ in range(FIRST_RUNS):
-                chain.x[:] = start
-                for _ in range(FIRST_MOVES):
-                    kernel()
-                ends.append((chain.log_density(), chain.x.copy()))
-            chain.logp[0], chain.x[:] = max(ends, key=lambda end: end[0])
+            kernel = move._bind(chain, mismatch)
+            for _ in range(FIRST_MOVES):
+                kernel()
         return move
 
     def usual_evaluations(self, chain: Block, geometry: Geometry) -> float:
