@@ -60,8 +60,12 @@ def program(name: str) -> Program:
 
 
 def sample_jags(name: str, seed: int) -> tuple[dict[str, np.ndarray], float]:
+    return sample_program(program(name), seed)
+
+
+def sample_program(written: Program, seed: int) -> tuple[dict[str, np.ndarray], float]:
     """2 chains of 1,000 + 1,000, and the CPU seconds of the whole `jags` process."""
-    code, data, start, monitors = program(name)
+    code, data, start, monitors = written
     files = {"model": code, "data": r_dump(data)}
     script = ['model in "model"', 'data in "data"', "compile, nchains(2)"]
     for chain in (1, 2):
