@@ -17,6 +17,7 @@ from pymc_latentslice.sampling.chains.chain import Kind, ModelChain, Point
 from pymc_latentslice.sampling.kernels.target import Target, log_densities
 
 LARGEST_CLASSES = 64  # whose sizes help to tell one partition from another
+MOST_INVARIANTS = 2000  # of one kind, which bounds the memory that a large model needs
 
 
 class Snapshot(NamedTuple):
@@ -135,7 +136,7 @@ class Conditional(Block, ModelChain):
             parts.append(np.sort(values))
         if self.kind is Kind.DISCRETE:  # a field may favour one of two mirror images
             parts.append(np.sort(self.density.entries(x, self.given)))
-        return np.concatenate(parts)
+        return np.concatenate([part[:: 1 + part.size // MOST_INVARIANTS] for part in parts])
 
     def mixture_elements(self) -> np.ndarray:
         graph, is_mixed = self.density.graph, np.zeros(self.x.size, bool)

@@ -107,6 +107,9 @@ class JointWarmup(Warmup[JointChain]):
             self.continuous.start_afresh(chain.reals, reals)
             chain.redraw_summed()
         self._follow_blocks(chain)
+        # The new windows have new edges, and warm-up may end before the next review.
+        moves = (move.after_window(chain, self.plan.geometry, hints) for move in self.plan.moves)
+        self.plan = replace(self.plan, moves=tuple(moves))
         super().start_afresh(chain, hints)
 
     def advance(self, chain: JointChain) -> int:
