@@ -17,6 +17,8 @@ FIXED_WORK = 1e5
 OTHER_STEPS_WORK = 3e5
 # The most that one block spends on a draw, unless a few sweeps over it cost more.
 MOST_BLOCK_WORK = 1e6
+# The same for a rung of a ladder, which does better to swap often.
+MOST_RUNG_WORK = 3e4
 # The most that a draw spends on alternating between two blocks.
 MOST_JOINT_WORK = 1.5e7
 # The most that a kept draw spends on the rounds of a ladder, unless one round costs more.
@@ -41,11 +43,11 @@ class Budget(NamedTuple):
     most: float
 
     @classmethod
-    def of(cls, chain: Block) -> "Budget":
+    def of(cls, chain: Block, most_work: float = MOST_BLOCK_WORK) -> "Budget":
         sweeps = EVALUATIONS_PER_ELEMENT * max(chain.colour_count, min(chain.x.size, 64))
         free = 3 * FREE_WORK if chain.is_within_gibbs else FREE_WORK  # others take their time too
         each = evaluation_work(chain)
-        return cls(free / each, max(sweeps, MOST_BLOCK_WORK / each))
+        return cls(free / each, max(sweeps, most_work / each))
 
     @property
     def for_warmup(self) -> "Budget":

@@ -36,6 +36,7 @@ from pymc_latentslice.sampling.warmup.shares import (
     predicted_time,
 )
 from pymc_latentslice.sampling.work import (
+    MOST_RUNG_WORK,
     OTHER_STEPS_WORK,
     SEARCH_WORK,
     Budget,
@@ -207,7 +208,7 @@ class Warmup(Tuner[C]):
         return self.merit is not None
 
     def _budget(self, chain: Any) -> Budget:
-        return Budget.of(chain)
+        return Budget.of(chain, MOST_RUNG_WORK) if self.stays_local else Budget.of(chain)
 
     def _features(self, chain: C, draws: np.ndarray) -> Features:
         """The slowest elements, and the sum of each variable."""

@@ -42,8 +42,9 @@ from pymc_latentslice.sampling.work import MOST_JOINT_WORK, SITE_WORK
 # sds wide, and gives up after so many candidates.
 TRANSITIONS, BRACKET, MAX_CANDIDATES = 3, 4.0, 10
 MAX_COUNTS = 32  # that each give two directions
-# A count that is not summed is carried if one parameter explains this share of its variance.
-DRIVEN = 0.7
+# A count that is not summed is carried if one parameter explains this share of its variance. Many
+# counts can pin a parameter that explains less of each, so the second share is for their sum.
+DRIVEN, DRIVEN_TOGETHER = 0.7, 0.9
 # The user is warned if this share of the states is near an edge, and the mean squared jump there is
 # below this share of the posterior variance.
 OFTEN, HARDLY = 0.01, 0.005
@@ -169,9 +170,11 @@ class Carry(Move[JointChain]):
         assert chain.integers is not None
         integers, reals = np.hsplit(draws, [chain.integers.x.size])
         counts, is_held = chain.density.windowed_elements, _held_reals(chain)
-        correlations = _rank_scores(integers).T @ _rank_scores(reals) / len(draws)
+        scores, real_scores = _rank_scores(integers), _rank_scores(reals)
+        correlations = scores.T @ real_scores / len(draws)
         drivers, explained = np.abs(correlations).argmax(1), (correlations**2).max(1)[counts]
-        inner = _inner_ranges(chain, explained > DRIVEN)
+        together = _explained_together(scores[:, counts], real_scores, drivers[counts])
+        inner = _inner_ranges(chain, (explained > DRIVEN) | (together > DRIVEN_TOGETHER))
         if (inner == chain.integers.density.bounds).all():
             return type(self)()
 
@@ -226,6 +229,14 @@ def _rank_scores(draws: np.ndarray) -> np.ndarray:
     """Standardised ranks, since a count is seldom linear in its parameter's unconstrained value."""
     ranks = stats.rankdata(draws, axis=0)
     return (ranks - ranks.mean(0)) / (ranks.std(0) + 1e-12)
+
+
+def _explained_together(counts: np.ndarray, reals: np.ndarray, drivers: np.ndarray) -> np.ndarray:
+    """For each count, the R squared of its driver with the sum of all that this drives."""
+    distinct, group = np.unique(drivers, return_inverse=True)
+    sums = np.zeros((len(distinct), len(counts)))
+    np.add.at(sums, group, counts.T)
+    return ((sums * reals.T[distinct]).mean(1) ** 2 / (sums.var(1) + 1e-300))[group]
 
 
 def _variables_of_counts(chain: JointChain) -> tuple[str, ...]:
