@@ -42,17 +42,23 @@ def test_a_flat_prior_a_wall_and_potentials(alone):
     assert step.describe_warmup().count("round trips") == 2
 
 
-def test_swaps_that_ignore_the_colder_density_are_caught(alone, monkeypatch):
+def test_swaps_that_ignore_the_colder_density_are_caught(monkeypatch):
     class Indifferent:
         def __init__(self, chain):
             self.rng, self.x, self.wrap_angles = chain.rng, chain.x, chain.wrap_angles
             self.jump_to = lambda x, logp: chain.jump_to(x)
             self.log_density_at = self.current_log_density = lambda *x: 0.0
 
+    def check():
+        with pm.Model():
+            pm.Normal("x", shape=4)
+            assert_moments(sample(LatentSlice(tempered=True), 1000, 20, 1).posterior["x"], 0, 1)
+
+    check()
     exchange = ladder.exchange
     monkeypatch.setattr(ladder, "exchange", lambda cold, hot: exchange(Indifferent(cold), hot))
     with pytest.raises(AssertionError, match=", not"):
-        test_a_flat_prior_a_wall_and_potentials(alone)
+        check()
 
 
 def test_beside_a_step_that_changes_the_weights_of_the_modes(alone):

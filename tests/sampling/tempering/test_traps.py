@@ -1,21 +1,27 @@
 """With no settings, every chain gives each mode its weight. `benchmarks/` runs more chains."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 from benchmarks import traps
 from benchmarks.black_boxes import banana2, counter
 from pymc_latentslice import CollapsedSlice, LatentSlice
-from tests.support import assert_mean, sample
+from tests.support import FALSE_ALARM, assert_mean, sample
 
 
 def assert_every_chain_is_right(trap, posterior, least_ess):
-    """The chains are laid side by side, so that each must pass alone."""
-    events, chances = trap.events(posterior).swapaxes(0, 1)[None], trap.chances
-    sds = np.broadcast_to(np.sqrt(chances * (1 - chances)), events.shape[2:])
-    assert_mean(events, chances, least_ess, sd=sds)
+    """By a binomial test at each chain's own ESS, since some events are very rare."""
+    events = 1.0 * trap.events(posterior).swapaxes(1, 2)
+    sizes = np.array([[float(az.ess(e[None], method="mean")) for e in chain] for chain in events])
+    assert sizes.min() >= least_ess
+    sizes = np.minimum(sizes, events.shape[2]).astype(int)
+    counts, law = events.mean(2) * sizes, stats.binom(sizes, trap.chances)
+    chances = np.minimum(law.cdf(np.ceil(counts)), law.sf(np.floor(counts) - 1))
+    assert chances.min() > FALSE_ALARM / 2 / chances.size, f"{events.mean(2)}, not {trap.chances}"
 
 
 @pytest.mark.parametrize(
@@ -24,8 +30,8 @@ def assert_every_chain_is_right(trap, posterior, least_ess):
         (traps.bent_line, 20),
         (traps.model_index, 20),
         (traps.spike_and_slab, 20),
-        (lambda: traps.spike_and_slab(200), 2),
-        (lambda: traps.model_index(bystanders=150), 1),
+        pytest.param(lambda: traps.spike_and_slab(200), 2, id="many spikes"),
+        pytest.param(lambda: traps.model_index(150), 1, id="model index among many effects"),
         (traps.two_peaks, 3),
         (traps.count_with_two_bulks, 3),
         (traps.label_rate_counts, 1),
