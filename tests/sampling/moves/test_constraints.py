@@ -378,7 +378,7 @@ def test_many_change_points_reach_short_segments_far_from_their_start(steps):
     with pm.Model():
         c, rate = _ordered_points(35 * np.arange(1, 8)), pm.Exponential("rate", 0.2, shape=8)
         pm.Poisson("y", rate[pt.ge(np.arange(300)[:, None], c).sum(1)], observed=y)
-        draws = sample(steps(), chains=6, draws=400).posterior["c"].values
+        draws = sample(steps(), chains=6, draws=600).posterior["c"].values
     assert_change_points(draws, law)
 
 
