@@ -9,6 +9,7 @@ import pytensor
 from scipy import special, stats
 
 from pymc_latentslice.density.evaluation.backend import INTERPRETED
+from pymc_latentslice.density.evaluation.density import safe_terms
 from pymc_latentslice.density.graph.model import ModelGraph, Term
 from pymc_latentslice.density.graph.supports import Support
 from pymc_latentslice.density.marginal import choice, options
@@ -53,7 +54,7 @@ def random_joint(rng):
     ends = (np.full(point["v0"].shape, float(end)) for end in (builder.least, builder.most))
     graph.terms, graph.supports["v0"] = lambda: terms, Support(*ends)
     with mock.patch.object(options, "FEW_VALUES", builder.pick(1, 16)):
-        joint = Joint(graph, INTERPRETED)
+        joint = Joint(graph, safe_terms(graph, graph.terms()), INTERPRETED)
     return joint, truth, point, range(builder.least, builder.most + 1)
 
 
