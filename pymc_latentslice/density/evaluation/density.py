@@ -36,7 +36,7 @@ from pymc_latentslice.density.rewrites.matrices import guard_matrices
 from pymc_latentslice.density.rewrites.precision import widen
 from pymc_latentslice.density.rewrites.rounding import round_down
 from pymc_latentslice.density.rewrites.shortcuts import take_shortcuts
-from pymc_latentslice.density.tempering import tempered
+from pymc_latentslice.density.rewrites.tempering import tempered
 
 # What an evaluation costs a kernel besides the density itself, in the units of `cost`.
 OVERHEAD, OVERHEAD_PER_ELEMENT = 100.0, 2.0

@@ -19,7 +19,7 @@ from pymc_latentslice.density.marginal.density import MarginalDensity
 from pymc_latentslice.density.marginal.options import Options, Windows, needing_windows
 from pymc_latentslice.density.marginal.summation import Summation
 from pymc_latentslice.density.rewrites.guards import screens
-from pymc_latentslice.density.tempering import tempered
+from pymc_latentslice.density.rewrites.tempering import tempered
 
 # The width assumed for an enumeration window, before warm-up has learned one.
 USUAL_WINDOW = 12

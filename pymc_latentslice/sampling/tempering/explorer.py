@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_latentslice.density.tempering import Reference
+from pymc_latentslice.density.rewrites.tempering import Reference
 from pymc_latentslice.sampling import mixing
 from pymc_latentslice.sampling.chains.chain import ModelChain
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS

@@ -1,8 +1,8 @@
 """Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet 2022).
 
 A *ladder* is a row of chains, its *rungs*, whose densities lead from the posterior to a reference
-that is easy to explore (`density/tempering.py`). In each *round* every rung makes a draw, and then
-neighbours may swap their states: the even pairs in one round, and the odd pairs in the next.
+that is easy to explore (`density/rewrites/tempering.py`). In each *round* every rung makes a draw,
+and then neighbours may swap states: the even pairs in one round, and the odd pairs in the next.
 
 The *barrier* is the sum of the pairs' rejection rates, and hardly depends on the number of rungs. A
 *round trip* is completed whenever a state from the reference's end arrives at the posterior's.
@@ -18,7 +18,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymc_latentslice.density.tempering import Reference, tempering_inputs
+from pymc_latentslice.density.rewrites.tempering import Reference, tempering_inputs
 from pymc_latentslice.sampling.chains.chain import ModelChain, Point
 from pymc_latentslice.sampling.kernels.target import (
     EVALUATIONS,

@@ -351,6 +351,8 @@ def bare_model(unknowns):
         rvs_to_values={},
         rvs_to_transforms=dict.fromkeys(unknowns),
         named_vars={},
+        basic_RVs=[],
+        potentials=[],
     )
 
 
