@@ -86,15 +86,11 @@ class Ladder:
         """A ladder for the posterior that `chain` samples. Its rungs take the `starts` in turn."""
         ladder = cls(reference, chain.snapshot().values)
         for place, power in enumerate(np.geomspace(1, HOTTEST, FIRST_RUNGS)):
-            rung = ladder._new_chain(chain, power, starts[place % len(starts)])
+            rung = chain.tempered_twin()
+            ladder._load(rung, power, starts[place % len(starts)])
             ladder.rungs.append(Rung(power, rung, type(tuner).for_rung(rung, MOVES)))
         ladder._reset_counts()
         return ladder
-
-    def _new_chain(self, main: ModelChain, power: float, x: np.ndarray) -> ModelChain:
-        chain = main.tempered_twin()
-        self._load(chain, power, x)
-        return chain
 
     def _load(self, chain: ModelChain, power: float, x: np.ndarray) -> None:
         inputs = tempering_inputs(chain.density.graph, chain.spans, power, self.reference)

@@ -66,14 +66,17 @@ class Scouts:
     @property
     def is_in_doubt(self) -> bool:
         """Whether the best basins were so hard to find that there may be a better one."""
-        arrivals = sum(basin.arrivals for basin in self.contenders)
-        trapped = sum(basin.arrivals for basin in self.basins) - arrivals
-        most = max(basin.arrivals for basin in self.contenders)
-        return most < min(arrivals - most + trapped, ENOUGH_ARRIVALS)
+        most = self._most_arrivals
+        elsewhere = sum(basin.arrivals for basin in self.basins) - most
+        return most < min(elsewhere, ENOUGH_ARRIVALS)
+
+    @property
+    def _most_arrivals(self) -> int:
+        return max(basin.arrivals for basin in self.contenders)
 
     @property
     def _is_unsettled(self) -> bool:
-        return len(self.basins) > 1 and max(b.arrivals for b in self.contenders) < ENOUGH_ARRIVALS
+        return len(self.basins) > 1 and self._most_arrivals < ENOUGH_ARRIVALS
 
     def send_from_prior(self, draws: float, work: float) -> None:
         """Send scouts until they have cost as much as so many draws, each of which takes `work`."""

@@ -144,5 +144,5 @@ def _segments(grid: np.ndarray, logps: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _move_if_possible(chain: Conditional, x: np.ndarray) -> bool:
     if possible := log_densities_within_bounds(chain, x[None])[0] > -np.inf:
-        chain.x[:], chain.logp[0] = x, np.nan
+        chain.jump_to(x)
     return possible

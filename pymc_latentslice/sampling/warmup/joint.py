@@ -191,8 +191,7 @@ class JointWarmup(Warmup[JointChain]):
         """Of the continuous block's plan, and of the discrete block's."""
         reals = integers = 0.0
         if self.continuous is not None and chain.reals is not None:
-            reals = self.continuous.plan.counts @ self.continuous.costs(chain.reals)
-            reals *= chain.reals.cost
+            reals = self.continuous.work(chain.reals)
         if self.discrete is not None and chain.integers is not None:
             integers = self.discrete.plan.counts @ self.discrete.costs(chain.integers)
             integers *= evaluation_work(chain.integers)

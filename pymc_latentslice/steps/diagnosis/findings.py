@@ -61,11 +61,11 @@ def _if_slow(whole: BlockRecord, tempering: TemperingRecord) -> Iterator[str]:
 
 def _of_tempering(record: TemperingRecord, names: str) -> Iterator[str]:
     if record.is_blocked and record.ladder is not None:
-        found = (
-            f"Warm-up found {record.basins} separated modes, but t" if record.basins > 1 else "T"
-        )
+        opening = "Tempering"
+        if record.basins > 1:
+            opening = f"Warm-up found {record.basins} separated modes, but tempering"
         yield (
-            f"{found}empering carries next to nothing between the modes of {names}: it made "
+            f"{opening} carries next to nothing between the modes of {names}: it made "
             f"{record.ladder.round_trips} round trips in {record.ladder.rounds} rounds, over a "
             f"barrier of {record.ladder.barrier:.1f}. So modes may have the wrong weights, or be "
             "missing. Compare the chains."
