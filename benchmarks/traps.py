@@ -157,6 +157,12 @@ def two_planets() -> Trap:
     return Trap(are_true, np.ones(1))
 
 
+@compiled
+def _cell(p, table):
+    last = len(table) - 1
+    return table[min(int(p[0] * len(table)), last), min(int(p[1] * len(table)), last)]
+
+
 def two_arrangements_data() -> np.ndarray:
     """Two equal bumps, of which two change points can mark only one."""
     y = np.full(120, 3)
@@ -190,6 +196,60 @@ def label_rate_counts() -> Trap:
 def count_with_two_bulks() -> Trap:
     pm.Mixture("n", [0.8, 0.2], [pm.Poisson.dist(5), pm.Poisson.dist(500)])
     return Trap(lambda posterior: np.asarray(posterior["n"])[..., None] > 100, np.array([0.2]))
+
+
+@listed
+def slipped_decimal() -> Trap:
+    """A count was recorded as 500, perhaps with a 0 too many."""
+    n, noise = pm.NegativeBinomial("n", mu=200, alpha=1), pm.Gamma("noise", 50, 50)
+    readings = [pm.Normal.dist(n, 3 * noise), pm.Normal.dist(10 * n, 30 * noise)]
+    pm.Mixture("y", [0.9, 0.1], readings, observed=500.0)
+    counts, noises = (
+        np.arange(2000),
+        stats.gamma.ppf((np.arange(200) + 0.5) / 200, 50)[:, None] / 50,
+    )
+    likely = [w * stats.norm.pdf(500, k * counts, 3 * k * noises) for w, k in ((0.9, 1), (0.1, 10))]
+    law = stats.nbinom.pmf(counts, 1, 1 / 201) * sum(likely).sum(0)
+    chance = law[:200].sum(keepdims=True) / law.sum()
+    return Trap(lambda posterior: np.asarray(posterior["n"])[..., None] < 200, chance)
+
+
+@listed
+def habitat() -> Trap:
+    """An N-mixture: good sites where few animals are seen, or poor ones where many are."""
+    y = np.array([[8, 11, 9], [12, 9, 10], [7, 10, 12]])
+    is_good, seen = pm.Bernoulli("is_good", 0.5), pm.Beta("seen", 1, 3)
+    n = pm.Poisson("n", pm.LogNormal("rate", pt.switch(is_good, 5.5, 3.0), 0.25), shape=3)
+    pm.Binomial("y", n[:, None], seen, observed=y)
+    counts, logs, ps = (
+        np.arange(12, 900),
+        np.linspace(1.8, 6.6, 300),
+        np.linspace(0.005, 0.995, 500),
+    )
+    priors = stats.poisson.pmf(counts, np.exp(logs)[:, None])
+    visits = stats.binom.pmf(y[..., None, None], counts[:, None], ps).prod(1)
+    by_rate = (priors @ visits).prod(0) @ stats.beta.pdf(ps, 1, 3)
+    masses = stats.norm.pdf(logs, [[3.0], [5.5]], 0.25) @ by_rate
+    return Trap(_is("is_good", [1]), masses[1:] / masses.sum())
+
+
+@listed
+def nearest_cell(cells: int = 40) -> Trap:
+    """A black box reads a table at the nearest cell, so it is flat almost everywhere."""
+    centres = (np.arange(cells) + 0.5) / cells
+    across, up = np.meshgrid(centres, centres, indexing="ij")
+    hills = [
+        height - ((across - x) ** 2 + (up - y) ** 2) / (2 * width**2)
+        for height, x, y, width in (
+            (60, 0.2, 0.75, 0.02),
+            (58.5, 0.8, 0.3, 0.03),
+            (40, 0.5, 0.5, 0.2),
+        )
+    ]
+    table = special.logsumexp(hills, 0) + np.random.default_rng(2).normal(0, 0.5, across.shape)
+    likelihood(_cell, [pm.Uniform("place", shape=2)], table)
+    chance = special.softmax(table)[: cells // 2].sum(keepdims=True)[0]
+    return Trap(lambda posterior: np.asarray(posterior["place"])[..., :1] < 0.5, chance)
 
 
 @listed

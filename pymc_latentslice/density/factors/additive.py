@@ -211,7 +211,9 @@ class _Splitter:
 
     def _is_inverse_temperature(self, value: Variable) -> bool:
         """It is positive, so what is impossible stays so when multiplied by it."""
-        return self.facts.leaves(value) == {self.graph.unknowns.get(INVERSE_TEMPERATURE)}
+        while value.owner is not None and isinstance(value.owner.op, DimShuffle):
+            value = value.owner.inputs[0]
+        return value is self.graph.unknowns.get(INVERSE_TEMPERATURE)
 
     def _is_impossible(self, value: Variable) -> bool:
         return not self.facts.leaves(value) and bool(np.all(self.facts.value(value) == -np.inf))

@@ -111,6 +111,8 @@ def _log_complement(log_cdf: Variable, facts: Facts) -> Variable | None:
         # A failed check makes the log cdf -inf, and so its complement 0.
         passed = node.op(pt.constant(0.0, dtype=inner.dtype), *node.inputs[1:])
         return pt.switch(pt.eq(passed, 0), inner, 0)
+    if (lone := _lone_component(log_cdf)) is not None:
+        return _log_complement(lone, facts)
     if found := operands(log_cdf, ps.Switch):
         condition, *branches = found
         tails = [_log_complement(branch, facts) for branch in branches]
@@ -130,6 +132,21 @@ def _log_complement(log_cdf: Variable, facts: Facts) -> Variable | None:
     if found and (power := operands(found[0], ps.Exp)):  # as in a Gumbel, whose tail underflows
         is_tiny = power[0] < np.log(np.finfo(log_cdf.dtype).eps)
         return pt.switch(is_tiny, power[0], pt.log1mexp(log_cdf))
+    return None
+
+
+def _lone_component(total: Variable) -> Variable | None:
+    """The x of logaddexp(x, -inf), once that is spelled out as log(exp(x - m) + exp(-inf - m)) + m.
+
+    PyMC writes the cdf of a reciprocal so, and thereby that of a logit-normal.
+    """
+    match operands(total, ps.Add):
+        case [log, shift] if found := operands(log, ps.Log):
+            addends = operands(found[0], ps.Add)
+            gaps = [operands(gap, ps.Sub) for each in addends for gap in operands(each, ps.Exp)]
+            if len(gaps) == len(addends) and all(gap[1:] == [shift] for gap in gaps):
+                left = [gap[0] for gap in gaps if not _equals(gap[0], -np.inf)]
+                return left[0] if len(left) == 1 else None
     return None
 
 

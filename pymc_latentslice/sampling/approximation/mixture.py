@@ -12,20 +12,18 @@ from scipy import special
 
 from pymc_latentslice.sampling.approximation.fit import fit_student
 from pymc_latentslice.sampling.approximation.maps.mode_approximation import distinct, plain_work
-from pymc_latentslice.sampling.approximation.modes.finding import (
-    ENOUGH_ARRIVALS,
-    NEGLIGIBLE,
-    ModeSearch,
-)
+from pymc_latentslice.sampling.approximation.modes.finding import ModeSearch
+from pymc_latentslice.sampling.approximation.modes.history import SearchHistory
 from pymc_latentslice.sampling.approximation.modes.mode import (
     Laplace,
     Mode,
     label,
     reweigh,
     separated,
+    squared_radii,
 )
 from pymc_latentslice.sampling.chains.block import Block
-from pymc_latentslice.sampling.kernels.ellipse import Student
+from pymc_latentslice.sampling.kernels.ellipse import Student, student_log_density
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 from pymc_latentslice.sampling.kernels.transport import COMPONENT, Approximation
 
@@ -38,6 +36,9 @@ IDLE_WORK = 3e6
 # This share of proposals is split evenly among the modes, in case warm-up misjudged a weight.
 EVEN_SHARE = 0.1
 MAX_DRAWS = 800
+# For so few elements a map takes a fraction of a second, so it is fitted whenever a tail needs it.
+# That is when the density at some draw is this many nats further above the fit than is usual.
+FEW_ELEMENTS, UNCOVERED = 8, 3.0
 
 
 @dataclass(eq=False)
@@ -47,12 +48,7 @@ class ModeMixture:
     centres: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of the modes' angles
     climbs: int = 0  # optimiser runs in the next search
     of_labels: list[Laplace] = field(default_factory=list)  # the modes given each value of a label
-    heights: list[float] = field(default_factory=list)  # at which the climbs from the prior ended
-    has_searched: bool = False
-    summits: list[float] = field(default_factory=list)  # of those climbs that came to a stop
-    was_astray: bool = False  # whether the latest search had to move the chain
-    has_rivals: bool = False  # whether more than one maximum has ever been found
-    is_rugged: bool = False  # whether the density seems to have many local maxima
+    history: SearchHistory = field(default_factory=SearchHistory)
     errors: list[str] = field(default_factory=list)  # the first error raised at a distant point
 
     @property
@@ -61,11 +57,8 @@ class ModeMixture:
         return any(mode.weight > 0.1 and not mode.approximation.settled for mode in self.modes)
 
     def is_in_doubt(self, logp: float) -> bool:
-        """Whether so few climbs got as high as `logp` that there may be a better mode."""
-        arrivals = np.sum(np.array(self.heights) > logp - NEGLIGIBLE)
-        trapped = np.sum(np.array(self.summits) < logp - NEGLIGIBLE)
-        is_rare = arrivals < min(trapped, ENOUGH_ARRIVALS)
-        return self.has_rivals and not self.of_labels and bool(is_rare)
+        """Climbs with each value of a label leave no doubt."""
+        return not self.of_labels and self.history.is_in_doubt(logp)
 
     def search_for_modes(self, chain: Block, fit: Student, states: np.ndarray) -> bool:
         """Search for modes, and return whether the chain had to be moved to one with more mass.
@@ -85,21 +78,20 @@ class ModeMixture:
         before, guide = chain.tally[EVALUATIONS], self.modes[0].fit if self.modes[1:] else fit
         patient = chain.is_costly or not first
         search = ModeSearch(chain, self._far_densities(chain), guide, climbs, patient)
-        modes, astray = search.find(self.modes, self.of_labels, states, not first, self.is_rugged)
-        self.is_rugged, self.centres = search.is_rugged, chain.centres()
-        ends = search.ends
-        self.heights += np.repeat(ends.logps, ends.arrivals).tolist()
-        has_ended = ends.stopped | chain.is_costly  # whose climbs all get many iterations
-        self.summits += np.repeat(ends.logps, ends.arrivals * has_ended).tolist()
-        self.has_searched, self.was_astray = True, astray
-        self.has_rivals |= self.is_rugged or len(modes) > 1
-        self.is_rugged |= self.is_in_doubt(search.logp)
+        history = self.history
+        modes, astray = search.find(
+            self.modes, self.of_labels, states, not first, history.is_rugged
+        )
+        history.note(search.ends, are_patient=chain.is_costly)
+        history.was_astray, self.centres = astray, chain.centres()
+        history.has_rivals |= search.is_rugged or len(modes) > 1
+        history.is_rugged = search.is_rugged or self.is_in_doubt(search.logp)
         if modes[1:] or astray:
             self.modes = modes
         elif self.modes[1:]:
             self.modes = []
 
-        if not (self.is_rugged or (first and (chain.is_costly or modes[1:]))):
+        if not (history.is_rugged or (first and (chain.is_costly or modes[1:]))):
             self.climbs = 0
         elif first:
             each = max(chain.tally[EVALUATIONS] - before, 1) / climbs
@@ -126,23 +118,29 @@ class ModeMixture:
         """
         size = chain.x.size
         wanted = self.modes or chain.is_costly or allowance > plain_work(size)
-        if not fit.dof or size > MAX_SIZE or not wanted:
+        if not fit.dof or size > MAX_SIZE or not (wanted or size <= FEW_ELEMENTS):
             return
         thinned = slice(None, None, 1 + (len(draws) - 1) // MAX_DRAWS)
         draws, logps = draws[thinned], logps[thinned].copy()
+        is_steady = True
         if chain.is_within_gibbs:
             changes = chain.log_densities(draws[-16:]) - logps[-16:]
-            # The other variables change this conditional too much for one map to fit it.
-            if not np.nanstd(np.append(changes, 0)) < 1:
+            # The other variables may change this conditional too much for one map to fit it.
+            if not (is_steady := bool(np.nanstd(np.append(changes, 0)) < 1)):
                 allowance = 0
-            if not self.modes[1:] and not allowance:
-                self.modes = []
-                return
+                if not self.modes[1:]:
+                    self.modes = []
+                    return
             logps[:] = np.nan
         unknown = np.isnan(logps)
         logps[unknown] = chain.log_densities(draws[unknown])
         draws, logps = draws[np.isfinite(logps)], logps[np.isfinite(logps)]
         if not len(draws):
+            return
+        is_alone = is_steady and len(self.modes) < 2
+        if is_alone and size <= FEW_ELEMENTS and _hides_a_tail(fit, draws, logps):
+            allowance = np.inf
+        elif not wanted:
             return
 
         self.modes = separated(self.modes or [Mode.of(fit)], draws, logps, chain.log_densities)
@@ -166,6 +164,16 @@ class ModeMixture:
 
     def _far_densities(self, chain: Block) -> functools.partial[np.ndarray]:
         return functools.partial(chain.far_log_densities, errors=self.errors)
+
+
+def _hides_a_tail(fit: Student, draws: np.ndarray, logps: np.ndarray) -> bool:
+    """Whether the posterior has mass where `fit` has next to none, as a bent tail has.
+
+    Moves that follow the fit enter such a place seldom, and stay long. The bulk mixes well all
+    the same, so neither the jumps of warm-up nor the effective sample size would show it.
+    """
+    ratios = logps - student_log_density(squared_radii(fit, draws), fit.dof, draws.shape[1])
+    return bool(ratios.max() > np.median(ratios) + UNCOVERED)
 
 
 def _first_run_count(chain: Block) -> int:

@@ -117,8 +117,8 @@ class ModelChain(Chain, ABC):
         """The same at `x`, evaluated only if it is not known."""
 
     @abstractmethod
-    def is_possible(self, x: np.ndarray) -> bool:
-        """Whether `x` has a positive density. It may be any point at all."""
+    def is_within_bounds(self, x: np.ndarray) -> bool:
+        """Whether the density may be evaluated at `x`, which may be any point at all."""
 
     @abstractmethod
     def jump_to(self, x: np.ndarray, logp: float = np.nan) -> None:

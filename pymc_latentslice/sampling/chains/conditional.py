@@ -106,9 +106,6 @@ class Conditional(Block, ModelChain):
         least, most = self.density.bounds if self.kind is Kind.DISCRETE else (-np.inf, np.inf)
         return bool(((least <= x) & (x <= most)).all())
 
-    def is_possible(self, x: np.ndarray) -> bool:
-        return self.is_within_bounds(x) and self.log_density_at(x) > -np.inf
-
     def jump_to(self, x: np.ndarray, logp: float = np.nan) -> None:
         self.x[:], self.logp[0] = x, logp
 
@@ -119,6 +116,8 @@ class Conditional(Block, ModelChain):
 
     def unlabelled(self, x: np.ndarray) -> np.ndarray:
         """Sorted values, and for labels the sizes of their classes and which of them are equal."""
+        if self.is_costly and self.kind is Kind.CONTINUOUS:
+            return x  # a black box's vector is, for all we know, a list of unlike parameters
         graph, parts = self.density.graph, [np.zeros(0)]
         for name, span in self.spans.items():
             values = x[span]

@@ -218,10 +218,8 @@ class JointChain(ModelChain):
             return self.blocks[0].current_log_density()
         return self.log_density_at(self.x)
 
-    def is_possible(self, x: np.ndarray) -> bool:
-        if self.integers is not None and not self.integers.is_within_bounds(x[self.are_integers]):
-            return False
-        return self.log_density_at(x) > -np.inf
+    def is_within_bounds(self, x: np.ndarray) -> bool:
+        return self.integers is None or self.integers.is_within_bounds(x[self.are_integers])
 
     def jump_to(self, x: np.ndarray, logp: float = np.nan) -> None:
         self.x[:] = x

@@ -89,6 +89,16 @@ def vetted(target: Target, x: np.ndarray, logp: float) -> float:
     return -np.inf
 
 
+@lean
+def excuse_since(tally: np.ndarray, nans: int, infinities: int) -> None:
+    """Valid densities can overflow far out, so count NaN and +inf there apart, with no warning.
+
+    `nans` and `infinities` are the counts before a move that goes so far.
+    """
+    tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
+    tally[NANS], tally[INFINITIES] = nans, infinities
+
+
 @jitable
 def screen_value(target: Target, x: np.ndarray) -> float:
     return vetted(target, x, evaluate(target.screen, x)[0])

@@ -4,17 +4,21 @@ A *basin* is a part that the chain's own moves explore and do not leave. It is k
 that each element covers in a short run. Basins that only relabel one another count as one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from pymc_latentslice.sampling.approximation.modes.finding import NEGLIGIBLE
+from pymc_latentslice.sampling.approximation.modes.history import NEGLIGIBLE
+from pymc_latentslice.sampling.approximation.modes.mode import MIN_BARRIER
 from pymc_latentslice.sampling.chains.chain import ModelChain
 
 # A short run sees only part of each range, so both ends are moved out by this share of it.
 PADDING = 0.5
+# Two clusters may be two basins if each has so many draws, and their means are so many sds apart.
+# The halves of a uniform density are 3.5 apart.
+LEAST_PART, APART = 4, 6.0
 
 
 @dataclass(eq=False)
@@ -22,6 +26,7 @@ class Basin:
     chain: ModelChain
     draws: np.ndarray
     arrivals: int = 1  # the runs that have ended in it
+    approaches: list["Basin"] = field(default_factory=list)  # their draws on the way
 
     @cached_property
     def logps(self) -> np.ndarray:
@@ -52,6 +57,34 @@ class Basin:
         doubt = 2 * self.logps.std()
         return bool(min(gap, gap + self._entropy - other._entropy) > NEGLIGIBLE + doubt)
 
+    def split(self) -> tuple["Basin", "Basin"] | None:
+        """Its two parts, if its draws and the high ones among its approaches form two clusters.
+
+        The first part has its last draw.
+        """
+        chain, runs = self.chain, [*self.approaches, self]
+        least = self.logps.mean() - NEGLIGIBLE - 2 * self.logps.std()
+        draws = np.vstack([run.draws[run.logps > least] for run in runs])
+        ordered = ~chain.are_labels
+        if (is_above := _upper_cluster(draws[:, ordered], chain.are_integers[ordered])) is None:
+            return None
+        is_here = is_above == is_above[-1]
+        here, there = (
+            Basin(chain, draws[side], max(round(self.arrivals * side.mean()), 1))
+            for side in (is_here, ~is_here)
+        )
+        if here.is_met_by(there) or not here._has_barrier_to(there):
+            return None
+        return here, there
+
+    def _has_barrier_to(self, other: "Basin") -> bool:
+        """Whether the density is low halfway. A heavy tail may leave gaps too, but no barrier."""
+        chain, (one, two) = self.chain, (b.draws[b.logps.argmax()] for b in (self, other))
+        middle = np.where(chain.are_labels, one, (one + two) / 2)
+        middle = np.where(chain.are_integers, middle.round(), middle)
+        least = min(self.logps.mean(), other.logps.mean()) - MIN_BARRIER
+        return bool(chain.marginal_log_densities(middle[None])[0] < least)
+
     @cached_property
     def _entropy(self) -> float:
         """That of independent elements, each of which is normal unless it is a label."""
@@ -62,6 +95,25 @@ class Basin:
         squared_widths = 2 * np.pi * np.exp(1) * self.draws.var(0) + 1 * chain.are_integers
         others = np.log(squared_widths[kept & ~chain.are_labels] + 1e-300).sum() / 2
         return float(others + special.entr(shares).sum())
+
+
+def _upper_cluster(draws: np.ndarray, are_integers: np.ndarray) -> np.ndarray | None:
+    """Which draws are in the upper of two clusters, if some element has two that are far apart."""
+    if len(draws) < 2 * LEAST_PART or not draws.size:
+        return None
+    ordered, sizes = np.sort(draws, axis=0), np.c_[1 : len(draws) + 1]
+    centred = ordered - ordered.mean(0)
+    # The mean and variance below each possible cut, and above it.
+    (low, low_variance), (high, high_variance) = (
+        (mean := rows.cumsum(0) / sizes, (rows**2).cumsum(0) / sizes - mean**2)
+        for rows in (centred, centred[::-1])
+    )
+    variances = np.abs(low_variance[:-1] + high_variance[-2::-1]) / 2 + are_integers / 4
+    distances = (high[-2::-1] - low[:-1]) / np.sqrt(variances + 1e-300)
+    distances[: LEAST_PART - 1] = distances[len(draws) - LEAST_PART :] = 0
+    cut, element = np.unravel_index(distances.argmax(), distances.shape)
+    is_above = draws[:, element] > ordered[cut, element]
+    return is_above if distances.max() > APART and is_above.any() else None
 
 
 def _is_outside(points: np.ndarray, draws: np.ndarray) -> np.ndarray:

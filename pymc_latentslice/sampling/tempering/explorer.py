@@ -20,14 +20,15 @@ from pymc_latentslice.sampling.chains.chain import ModelChain
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 from pymc_latentslice.sampling.tempering.basins import Basin
 from pymc_latentslice.sampling.tempering.ladder import Ladder, exchange
-from pymc_latentslice.sampling.tempering.scouts import Scouts
+from pymc_latentslice.sampling.tempering.scouts import Plans, Scouts
 from pymc_latentslice.sampling.warmup.calendar import EXPLORATION
 from pymc_latentslice.sampling.warmup.record import SearchRecord, TemperingRecord
 from pymc_latentslice.sampling.warmup.scheduler import Warmup, reproducible
 from pymc_latentslice.sampling.work import MOST_LADDER_WORK, SEARCH_WORK
 
-# Scouts may cost as much as this many draws, unless they find a trap.
-SCOUTING_DRAWS = 100
+# Scouts may cost as much as this many draws, unless they find a trap. A black box gets scouts only
+# if its climbs have failed. They then take the climbs' place, and its draws are short.
+SCOUTING_DRAWS, BLIND_DRAWS = 100, 500
 SCOUT_GAIN = 0.3  # their scales must grow fast enough to bring them back from far away
 # A ladder's first rounds are no evidence. It makes a short run, and a long one if that leaves a
 # doubt: a trial has seen only one basin, or a forced search has made too few round trips.
@@ -77,7 +78,7 @@ class Explorer:
         chain.expect_other_updates()
         self.ladder.finish()
         # Round trips do not prove that the posterior's rung mixes, so that is measured too.
-        draws = Basin(chain, self.ladder.run(chain, SHORT_RUN))
+        draws = Basin(self.ladder.rungs[0].chain, self.ladder.run(chain, SHORT_RUN))
         with reproducible():
             time = float(mixing.cautious_times(draws.invariants).max())
         found = self.ladder.record()
@@ -94,7 +95,7 @@ class Explorer:
 
     def _explore(self, chain: ModelChain, tuner: Warmup) -> None:
         self.is_done, is_in_doubt = True, tuner.is_in_doubt(chain)
-        is_worth_scouting = not (tuner.knows_its_modes or chain.is_costly)
+        is_worth_scouting = tuner.needs_scouts(chain)
         if not (self.is_forced or is_in_doubt or is_worth_scouting):
             return
         with chain.exploring(), reproducible():
@@ -102,7 +103,8 @@ class Explorer:
             if is_worth_scouting:
                 scouts.send_from_labels()
                 work = tuner.work(chain)
-                scouts.send_from_prior(max(SCOUTING_DRAWS, 2 * SEARCH_WORK / work), work)
+                allowed = BLIND_DRAWS if chain.is_costly else SCOUTING_DRAWS
+                scouts.send_from_prior(max(allowed, 2 * SEARCH_WORK / work), work)
                 self._note(chain, tuner, "restarts from the prior", before, len(scouts.basins) > 1)
             draws = scouts.contenders[0].draws
             if self.is_forced or is_in_doubt or scouts.is_in_doubt:
@@ -159,8 +161,9 @@ class Explorer:
 def _scouts(chain: ModelChain, tuner: Warmup) -> Scouts:
     blocks = tuner.record(chain).blocks  # there are none if all is summed out
     time = blocks[-1].autocorrelation_time if blocks else 1.0
-    plan, local = (copy.deepcopy(tuner.plan_with(SCOUT_GAIN, local)) for local in (False, True))
-    return Scouts(chain, plan, local, round(np.clip(np.nan_to_num(time, nan=6) / 3, 1, 3)))
+    settings = (0.0, False), (SCOUT_GAIN, False), (SCOUT_GAIN, True)
+    plans = Plans(*(copy.deepcopy(tuner.plan_with(*each)) for each in settings))
+    return Scouts(chain, plans, round(np.clip(np.nan_to_num(time, nan=6) / 3, 1, 3)))
 
 
 def _settle(chain: ModelChain, tuner: Warmup, scouts: Scouts) -> None:

@@ -5,16 +5,21 @@ easy posterior that takes a few draws. One that comes to rest elsewhere has foun
 """
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from pymc_latentslice.jit.binding import Bound, bind
-from pymc_latentslice.sampling.approximation.modes.finding import ENOUGH_ARRIVALS
+from pymc_latentslice.sampling.approximation.modes.history import (
+    ENOUGH_ARRIVALS,
+    is_hard_to_find,
+)
 from pymc_latentslice.sampling.chains.chain import Bindable, ModelChain
 from pymc_latentslice.sampling.kernels.composition import in_turn
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
+from pymc_latentslice.sampling.penalties import PENALTY
 from pymc_latentslice.sampling.tempering.basins import Basin
 
 # The draws that describe a basin, if the chain mixes well. A scout is first judged after an eighth
@@ -37,24 +42,28 @@ class _InTurn(NamedTuple):
         return bind(in_turn, [plan.bind(chain) for plan in self.plans], 1)
 
 
+class Plans(NamedTuple):
+    """Copies of a chain's plan."""
+
+    steady: Bindable  # as it is, which shows where the chain itself can go
+    adaptive: Bindable
+    local: Bindable  # adaptive too, and without what knows where the chain's own mode is
+
+
 class Scouts:
-    """They move the chain, with copies of its plan, and `slowness` lengthens all their runs.
+    """They move the chain, and `slowness` lengthens all their runs."""
 
-    They set out with the `local_plan`, which knows nothing of where the chain's own mode is.
-    """
-
-    def __init__(
-        self, chain: ModelChain, plan: Bindable, local_plan: Bindable, slowness: int
-    ) -> None:
-        self.chain, self._plan, self._local_plan = chain, plan, local_plan
+    def __init__(self, chain: ModelChain, plans: Plans, slowness: int) -> None:
+        self.chain, self._plans = chain, plans
         self._length = BASIN_DRAWS * slowness
         before = chain.tally[EVALUATIONS]
-        self.home = Basin(chain, chain.extra_draws(plan, self._length))
+        self.home = Basin(chain, chain.extra_draws(plans.steady, self._length))
         self._evaluations_per_draw = max((chain.tally[EVALUATIONS] - before) / self._length, 1)
         self.basins = [self.home]
-        self._all_moves, before = _InTurn((plan, local_plan)), chain.tally[EVALUATIONS]
+        self._all_moves, before = _InTurn((plans.adaptive, plans.local)), chain.tally[EVALUATIONS]
         chain.extra_draws(self._all_moves, 2)
-        # A scout whose log density is still rising is given up after so many evaluations.
+        # A scout whose log density is still rising is given up after so many evaluations,
+        # unless it is already high enough to matter.
         self._most_for_a_climb = (chain.tally[EVALUATIONS] - before) * self._length
 
     @property
@@ -67,8 +76,7 @@ class Scouts:
     def is_in_doubt(self) -> bool:
         """Whether the best basins were so hard to find that there may be a better one."""
         most = self._most_arrivals
-        elsewhere = sum(basin.arrivals for basin in self.basins) - most
-        return most < min(elsewhere, ENOUGH_ARRIVALS)
+        return is_hard_to_find(most, sum(basin.arrivals for basin in self.basins) - most)
 
     @property
     def _most_arrivals(self) -> int:
@@ -92,6 +100,17 @@ class Scouts:
             allowed = draws * (ALARM if self._is_unsettled or sent < FEW_SCOUTS else 1)
             if spent + sent * SCOUT_WORK / work > allowed:
                 break
+        self._split_basins()
+
+    def _split_basins(self) -> None:
+        """Steps are long in early warm-up, so a run may cross a gap that later ones cannot."""
+        waiting = self.contenders
+        while waiting and len(self.basins) < MOST_SCOUTS:
+            if parts := (basin := waiting.pop()).split():
+                self.basins[self.basins.index(basin)], other = parts
+                self.basins.append(other)
+                self.home = parts[0] if basin is self.home else self.home
+                waiting += parts
 
     def send_from_labels(self) -> None:
         """One scout for each value of a label that many terms read."""
@@ -100,8 +119,11 @@ class Scouts:
             self.send(start, is_wild=True)
 
     def draws_of(self, basin: Basin, count: int) -> np.ndarray:
+        """Its draws, and those of a new run from it that are nearer to no other contender."""
         self.chain.jump_to(basin.draws[-1])
-        return self.chain.extra_draws(self._all_moves, count)
+        run = Basin(self.chain, self.chain.extra_draws(self._all_moves, count))
+        is_own = basin.strays(run) <= np.min([other.strays(run) for other in self.contenders], 0)
+        return np.vstack([basin.draws, run.draws[is_own]])
 
     def are_joined_by(self, plan: Bindable) -> bool:
         """Whether short runs with this plan lead, one way or the other, between all contenders."""
@@ -131,21 +153,23 @@ class Scouts:
         chain, longest = self.chain, MOST_BASIN_LENGTHS * self._length
         chain.jump_to(chain.wrap_angles(start))
         length, limit = self._length // 16, chain.tally[EVALUATIONS] + self._most_for_a_climb
-        run = Basin(chain, chain.extra_draws(self._local_plan, length))
+        runs = [Basin(chain, chain.extra_draws(self._plans.local, length))]
         while length < longest:
             has_settled = 2 * length >= self._length  # then the other moves may try too
-            plan = self._all_moves if has_settled else self._local_plan
-            earlier, run = run, Basin(chain, chain.extra_draws(plan, length))
-            length *= 2
+            plan = self._all_moves if has_settled else self._plans.local
+            runs.append(Basin(chain, chain.extra_draws(plan, length)))
+            length, (earlier, run) = 2 * length, runs[-2:]
             if known := next((basin for basin in self.basins if basin.is_met_by(run)), None):
                 known.arrivals += 1
+                known.approaches += runs
                 return known
             is_rising = _is_rising(earlier, run)
-            if is_rising and chain.tally[EVALUATIONS] > limit:
+            is_low = any(basin.outweighs(run) for basin in self.basins)
+            if is_low and is_rising and chain.tally[EVALUATIONS] > limit:
                 break
-            if is_rising or 2 * length < self._length:
+            if (is_rising and (is_low or length < longest)) or 2 * length < self._length:
                 continue
-            if any(basin.outweighs(run) for basin in self.basins):
+            if is_low:
                 self.basins += [] if is_wild else [run]
                 return run
             if length == longest:
@@ -157,8 +181,8 @@ class Scouts:
         for place, basin in enumerate(self.basins):
             if len(basin.draws) < len(run.draws) and not run.outweighs(basin):
                 self.chain.jump_to(basin.draws[-1])
-                more = self.chain.extra_draws(self._plan, len(run.draws))
-                longer = Basin(self.chain, np.vstack([basin.draws, more]), basin.arrivals)
+                more = self.chain.extra_draws(self._plans.steady, len(run.draws))
+                longer = replace(basin, draws=np.vstack([basin.draws, more]))
                 self.basins[place] = longer
                 self.home = longer if basin is self.home else self.home
                 if longer.is_met_by(run):
@@ -176,6 +200,7 @@ class Scouts:
     def _possible_part(self, draw: np.ndarray) -> np.ndarray:
         """A state from home, with as much of `draw` put in its place as the model allows."""
         chain, x = self.chain, self.home.draws[-1].copy()
+        least = chain.log_density_at(x) - PENALTY  # or a scout might take a flat penalty for a trap
         # An element without a proper prior is scattered about its value.
         scattered = x + (3 + np.abs(x)) * chain.rng.standard_normal(x.size)
         draw = np.where(np.isfinite(draw), draw, np.where(chain.are_integers, x, scattered))
@@ -184,7 +209,7 @@ class Scouts:
             for values in (draw[part], np.sort(draw[part]))[: 1 + (0 < part.size < x.size)]:
                 trial = x.copy()
                 trial[part] = values
-                if chain.is_possible(trial):
+                if chain.is_within_bounds(trial) and chain.log_density_at(trial) > least:
                     x = trial
                     break
             else:

@@ -63,12 +63,15 @@ class ContinuousWarmup(Warmup[Block]):
 
     @property
     def knows_its_modes(self) -> bool:
-        return self.mixture.has_searched
+        return self.mixture.history.has_searched and not self.mixture.history.is_blind
+
+    def needs_scouts(self, chain: Block) -> bool:
+        return self.mixture.history.is_blind or super().needs_scouts(chain)
 
     def is_in_doubt(self, chain: Block) -> bool:
         """A ladder costs a black box many calls, so its climbs must still be making gains."""
-        is_open = self.mixture.was_astray if chain.is_costly else self.mixture.has_rivals
-        return is_open and self.mixture.is_in_doubt(chain.log_density())
+        is_open = self.mixture.history.was_astray or not chain.is_costly
+        return self.knows_its_modes and is_open and self.mixture.is_in_doubt(chain.log_density())
 
     def plan_with(self, gain: float, is_local: bool = False) -> Plan:
         plan = super().plan_with(gain)

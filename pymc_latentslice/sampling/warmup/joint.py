@@ -73,6 +73,11 @@ class JointWarmup(Warmup[JointChain]):
         are_reals_known = self.continuous is None or self.continuous.knows_its_modes
         return self.discrete is None and are_reals_known
 
+    def needs_scouts(self, chain: JointChain) -> bool:
+        if self.continuous is not None and chain.reals is not None and self.discrete is None:
+            return self.continuous.needs_scouts(chain.reals)
+        return super().needs_scouts(chain)
+
     def is_in_doubt(self, chain: JointChain) -> bool:
         if self.continuous is None or chain.reals is None or not self.knows_its_modes:
             return False

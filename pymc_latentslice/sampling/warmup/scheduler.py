@@ -124,6 +124,10 @@ class Warmup(Tuner[C]):
         """Whether it climbs to the modes of the whole chain, and can jump between them."""
         return False
 
+    def needs_scouts(self, chain: Any) -> bool:
+        """Whether restarts are worth their cost, which for a black box is great."""
+        return not (self.knows_its_modes or chain.is_costly)
+
     def is_in_doubt(self, chain: C) -> bool:
         """Whether those climbs have ended in so many places that they may have missed the best."""
         return False

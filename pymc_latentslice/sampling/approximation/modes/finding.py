@@ -13,6 +13,7 @@ from pymc_latentslice.density.graph.angles import centres_apart, within_turn
 from pymc_latentslice.sampling.approximation.curvature import LogDensities, conjugate_axes
 from pymc_latentslice.sampling.approximation.fit import student_on
 from pymc_latentslice.sampling.approximation.modes.climbing import Optima, climb
+from pymc_latentslice.sampling.approximation.modes.history import NEGLIGIBLE
 from pymc_latentslice.sampling.approximation.modes.mode import (
     MIN_BARRIER,
     Laplace,
@@ -25,10 +26,6 @@ from pymc_latentslice.sampling.penalties import PENALTY, is_forbidden
 
 MAX_MODES = 24
 ITERATIONS, FEW_ITERATIONS = 60, 14
-# A mode is dropped if its log mass is this far below the largest.
-NEGLIGIBLE = np.log(1e3)
-# The best mode is trusted once this many runs have ended in it.
-ENOUGH_ARRIVALS = 4
 # A density with this many local maxima is called *rugged*. It probably has more, with basins of
 # attraction too small for a random start to hit.
 RUGGED = 3

@@ -12,7 +12,8 @@ import numpy as np
 from pymc_latentslice.sampling.approximation.curvature import conjugate_axes
 from pymc_latentslice.sampling.approximation.fit import student_on
 from pymc_latentslice.sampling.approximation.modes.climbing import Optima, climb
-from pymc_latentslice.sampling.approximation.modes.finding import ITERATIONS, NEGLIGIBLE
+from pymc_latentslice.sampling.approximation.modes.finding import ITERATIONS
+from pymc_latentslice.sampling.approximation.modes.history import NEGLIGIBLE
 from pymc_latentslice.sampling.approximation.modes.mode import Laplace
 from pymc_latentslice.sampling.kernels.ellipse import Student
 from pymc_latentslice.sampling.work import SEARCH_WORK

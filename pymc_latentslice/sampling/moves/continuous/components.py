@@ -21,9 +21,9 @@ from pymc_latentslice.sampling.kernels.target import (
     EVERYWHERE,
     INFINITIES,
     NANS,
-    WIDE_NANS,
     State,
     Target,
+    excuse_since,
 )
 from pymc_latentslice.sampling.moves.move import Geometry, Move
 
@@ -78,9 +78,7 @@ def component_move(
             if bench.scores[place] > trial.level:
                 trial.value, taken = trial.candidate, bench.scores[place]
         finish(state, bench, colour, count, taken)
-    # Valid densities can overflow this far out, so count NaN and +inf separately, with no warning.
-    tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
-    tally[NANS], tally[INFINITIES] = nans, infinities
+    excuse_since(tally, nans, infinities)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,13 @@ import numpy as np
 from pymc_latentslice.jit.binding import Bound, bind, run
 from pymc_latentslice.jit.compiling import kernel
 from pymc_latentslice.sampling.chains.block import Block
-from pymc_latentslice.sampling.kernels.target import INFINITIES, NANS, WIDE_NANS, Target, copy_into
+from pymc_latentslice.sampling.kernels.target import (
+    INFINITIES,
+    NANS,
+    Target,
+    copy_into,
+    excuse_since,
+)
 from pymc_latentslice.sampling.moves.continuous.axes import axes_move
 from pymc_latentslice.sampling.moves.continuous.elements import elements_move
 from pymc_latentslice.sampling.moves.move import Geometry, Move
@@ -45,9 +51,7 @@ def wide_move(
                 direction[j] = geometry.element_scales[j] * rng.standard_normal()
         run(on_line)
 
-    # Valid densities can overflow this far out, so count NaN and +inf separately, with no warning.
-    tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
-    tally[NANS], tally[INFINITIES] = nans, infinities
+    excuse_since(tally, nans, infinities)
 
 
 class Wide(Move[Block]):

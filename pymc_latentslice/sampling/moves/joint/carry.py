@@ -31,8 +31,8 @@ from pymc_latentslice.sampling.kernels.target import (
     EVALUATIONS,
     INFINITIES,
     NANS,
-    WIDE_NANS,
     copy_into,
+    excuse_since,
     log_density,
 )
 from pymc_latentslice.sampling.moves.move import Geometry, Move
@@ -139,8 +139,7 @@ def carry_move(
     blocks.reals_state.logp[0] = blocks.integers_state.logp[0] = np.nan
     notes[PRESSED] += 1
     notes[SPENT] += tally[EVALUATIONS] - evaluations
-    tally[WIDE_NANS] += tally[NANS] - nans + tally[INFINITIES] - infinities
-    tally[NANS], tally[INFINITIES] = nans, infinities
+    excuse_since(tally, nans, infinities)
 
 
 @dataclass(frozen=True, eq=False)
