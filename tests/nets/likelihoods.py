@@ -54,9 +54,13 @@ def all_cases():
             yield Case(name, form, rows)
 
 
+def generator(case, seed):
+    return np.random.default_rng([seed, zlib.crc32(str(case).encode())])
+
+
 def check_case(case, seed=0):
     """Raise `Wrong`, or return the steps' warnings."""
-    rng = np.random.default_rng([seed, zlib.crc32(str(case).encode())])
+    rng = generator(case, seed)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         problem, said = Problem(case, rng), set()
 
@@ -72,7 +76,8 @@ def check_case(case, seed=0):
                 if min(sizes) >= LEAST_ESS:
                     break
         try:
-            for name, (points, levels) in zip(problem.names, problem.exact(), strict=True):
+            exact = problem.exact([np.median(draws[name]) for name in problem.names])
+            for name, (points, levels) in zip(problem.names, exact, strict=True):
                 compare(name, draws[name].values, points, levels)
         except Wrong as error:
             error.warned = any("lost its digits" in message for message in said)
@@ -143,8 +148,11 @@ class Problem:
                 raise NotInPyMC(str(error)) from None
         return model
 
-    def exact(self):
-        """For each parameter, points near its quantiles and the posterior cdf at them."""
+    def exact(self, hints):
+        """For each parameter, points near its quantiles and the posterior cdf at them.
+
+        The quadrature looks closely at the truth and at the `hints`, and weighs what it finds.
+        """
         seen = self.y[MISSING_ROWS:] if self.case.form == "missing" else self.y
         y, repeats = np.unique(seen, axis=0, return_counts=True)
 
@@ -162,8 +170,8 @@ class Problem:
             points = np.searchsorted(cdf, LEVELS)
             return [(points, cdf[points])]
         guesses = [
-            optimize.brentq(lambda u, prior=prior, true=true: prior.value(u) - true, *prior.span)
-            for prior, true in self.family.unknowns
+            [_coordinate(prior, true), _coordinate(prior, hint)]
+            for (prior, true), hint in zip(self.family.unknowns, hints, strict=True)
         ]
         spans = [prior.span for prior in self.priors]
         found = quadrature.quantiles(log_posterior, spans, guesses, LEVELS)
@@ -187,6 +195,11 @@ class Problem:
     def _make(self, make, values, *name, **options):
         arguments = self.family.arguments(*values)
         return make(*name, *arguments.pop("inputs", ()), **arguments, **options)
+
+
+def _coordinate(prior, value):
+    value = np.clip(value, *sorted(prior.value(end) for end in prior.span))
+    return optimize.brentq(lambda u: prior.value(u) - value, *prior.span)
 
 
 def _unless_underflowing(log_mass):

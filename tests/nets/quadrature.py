@@ -4,14 +4,17 @@ import numpy as np
 from scipy import special
 
 FIRST_POINTS, ROUNDS, CELLS_SPLIT = 25, 12, 3
-# The first grid is finer about a guess, or a narrow peak beside a plateau would be missed.
+# The first grid is finer about each guess, or a narrow peak beside a plateau would be missed.
 AROUND_GUESS = np.sinh(np.linspace(-5, 5, 20)) / 100
 
 
 def quantiles(log_density, ranges, guesses, levels):
     """For each coordinate, the points at which its marginal cdf reaches the levels."""
     pairs = zip(ranges, guesses, strict=True)
-    grids = [np.union1d(np.linspace(*span, FIRST_POINTS), u + AROUND_GUESS) for span, u in pairs]
+    grids = [
+        np.union1d(np.linspace(*span, FIRST_POINTS), np.add.outer(near, AROUND_GUESS))
+        for span, near in pairs
+    ]
     found = []
     for own, grid in enumerate(grids):
 

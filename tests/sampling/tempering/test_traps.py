@@ -35,6 +35,9 @@ def assert_every_chain_is_right(trap, posterior, least_ess):
         (traps.two_peaks, 3),
         (traps.count_with_two_bulks, 3),
         (traps.label_rate_counts, 1),
+        (traps.nearest_cell, 10),
+        (traps.slipped_decimal, 3),
+        (traps.habitat, 1),
         (traps.two_arrangements, 1),
     ],
     ids=lambda value: getattr(value, "__name__", value),
@@ -79,6 +82,15 @@ def test_mirror_images_that_a_field_tells_apart_are_no_relabelling():
         draws = sample(CollapsedSlice(), 1000, 200).posterior["z"]
     # Walls between domains are so rare that the two ground states have all but 1e-4 of the mass.
     assert_mean(draws[..., 0], 1 / (1 + np.exp(-0.8)), reference_error=1e-4)
+
+
+def test_a_penalty_is_no_trap():
+    with pm.Model():
+        x = pm.Normal("x", 0, 3, shape=130)  # too many for climbs
+        pm.Potential("wall", pt.switch(x[0] > 0, -((x - 1) ** 2).sum(), -1e30))
+        sample(step := CollapsedSlice(), 2, 110, chains=2)
+    searches = [search for record in step._inbox.records for search in record.tempering.searches]
+    assert [search.found for search in searches] == [False, False]
 
 
 def test_a_black_box_with_one_peak_pays_nothing():
