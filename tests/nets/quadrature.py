@@ -5,7 +5,7 @@ from scipy import special
 
 FIRST_POINTS, ROUNDS, CELLS_SPLIT = 25, 12, 3
 # The first grid is finer about each guess, or a narrow peak beside a plateau would be missed.
-AROUND_GUESS = np.sinh(np.linspace(-5, 5, 20)) / 100
+AROUND_GUESS = np.sinh(np.linspace(-5, 5, 21)) / 100
 
 
 def quantiles(log_density, ranges, guesses, levels):
