@@ -253,9 +253,19 @@ def nearest_cell(cells: int = 40) -> Trap:
 
 
 @listed
-def two_peaks(size: int = 150) -> Trap:
-    """Weights 0.3 and 0.7, 8 sds apart in each of more elements than the climbs can take."""
+def favoured_order() -> Trap:
+    """A prior leans toward one order of two components, which leaves the other a fifth."""
+    y, leaning = np.repeat([-3.0, 3.0], 40), np.array([-1.0, 1.0])
+    pm.NormalMixture("y", [0.5, 0.5], pm.Normal("mu", leaning, 3), 0.5, observed=y)
+    pm.Normal("bystanders", shape=140)
+    masses = stats.norm.logpdf([[3, -3], [-3, 3]], leaning, np.sqrt(9 + 0.25 / 40)).sum(1)
+    return Trap(lambda p: np.asarray(p["mu"])[..., :1] > 0, special.softmax(masses)[:1])
+
+
+@listed
+def two_peaks(size: int = 150, offset: float = 2.0) -> Trap:
+    """Weights 0.3 and 0.7 and an sd of 0.5, in more elements than the climbs can take."""
     x = pm.Normal("x", 0, 3, shape=size)
-    peaks = [np.log(w) - 2 * pt.square(x - at).sum() for w, at in ((0.3, -2), (0.7, 2))]
+    peaks = [np.log(w) - 2 * pt.square(x - at).sum() for w, at in ((0.3, -offset), (0.7, offset))]
     pm.Potential("peaks", pt.logaddexp(*peaks))
     return Trap(lambda p: np.asarray(p["x"]).mean(-1, keepdims=True) < 0, np.array([0.3]))

@@ -1,10 +1,11 @@
 """Telling whether two runs of a chain are in the same part of the posterior.
 
 A *basin* is a part that the chain's own moves explore and do not leave. It is known by the range
-that each element covers in a short run. Basins that only relabel one another count as one.
+that each element covers in a short run. Basins that relabel one another count as one, unless they
+are marked as `is_labelled`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ PADDING = 0.5
 # Two clusters may be two basins if each has so many draws, and their means are so many sds apart.
 # The halves of a uniform density are 3.5 apart.
 LEAST_PART, APART = 4, 6.0
+PAIRS = 4  # of draws, between which a barrier is looked for
 
 
 @dataclass(eq=False)
@@ -27,6 +29,8 @@ class Basin:
     draws: np.ndarray
     arrivals: int = 1  # the runs that have ended in it
     approaches: list["Basin"] = field(default_factory=list)  # their draws on the way
+    images: list["Basin"] = field(default_factory=list)  # those arrivals that had other labels
+    is_labelled: bool = False
 
     @cached_property
     def logps(self) -> np.ndarray:
@@ -39,13 +43,32 @@ class Basin:
     def strays(self, other: "Basin") -> np.ndarray:
         """For each draw of `other`, the number of ways in which it lies outside this basin."""
         raw = _is_outside(self.chain.wrap_angles(other.draws), self.draws).sum(1)
+        if self.is_labelled:
+            return raw
         return np.minimum(raw, _is_outside(other.invariants, self.invariants).sum(1))
+
+    def distances(self, other: "Basin") -> np.ndarray:
+        """Of each draw of `other`: its squared standard scores, added up."""
+        variances = self.draws.var(0) + self.chain.are_integers / 12 + 1e-300
+        return ((other.draws - self.draws.mean(0)) ** 2 / variances).sum(1)
 
     def is_met_by(self, other: "Basin") -> bool:
         """Whether nothing sets all the draws of `other` apart from this basin."""
-        if not _is_outside(other.draws, self.draws).all(0).any():
+        if self.holds(other):
             return True
-        return not _is_outside(other.invariants, self.invariants).all(0).any()
+        return not (self.is_labelled or _is_outside(other.invariants, self.invariants).all(0).any())
+
+    def holds(self, other: "Basin") -> bool:
+        """The same, with the labels as they are.
+
+        Two modes may be far apart in many dimensions, and yet overlap in each. Then the density is
+        low halfway between them. That is no test for integers, which may have nothing in between.
+        """
+        if _is_outside(other.draws, self.draws).all(0).any():
+            return False
+        if (self.chain.are_integers & ~self.chain.are_summed_out).any():
+            return True
+        return not self._has_barrier_to(other, NEGLIGIBLE + 2 * self.logps.std())
 
     def outweighs(self, other: "Basin") -> bool:
         """Whether `other` has negligible mass beside this basin.
@@ -70,20 +93,29 @@ class Basin:
             return None
         is_here = is_above == is_above[-1]
         here, there = (
-            Basin(chain, draws[side], max(round(self.arrivals * side.mean()), 1))
+            replace(
+                self,
+                draws=draws[side],
+                arrivals=max(round(self.arrivals * side.mean()), 1),
+                approaches=[],
+            )
             for side in (is_here, ~is_here)
         )
-        if here.is_met_by(there) or not here._has_barrier_to(there):
+        # A heavy tail may leave gaps too, but no barrier.
+        if here.is_met_by(there) or not here._has_barrier_to(there, MIN_BARRIER):
             return None
         return here, there
 
-    def _has_barrier_to(self, other: "Basin") -> bool:
-        """Whether the density is low halfway. A heavy tail may leave gaps too, but no barrier."""
-        chain, (one, two) = self.chain, (b.draws[b.logps.argmax()] for b in (self, other))
+    def _has_barrier_to(self, other: "Basin", depth: float) -> bool:
+        """Whether the log density is so much lower halfway between each of a few pairs of draws."""
+        chain = self.chain
+        one, two = (
+            b.draws[np.linspace(0, len(b.draws) - 1, PAIRS, dtype=int)] for b in (self, other)
+        )
         middle = np.where(chain.are_labels, one, (one + two) / 2)
         middle = np.where(chain.are_integers, middle.round(), middle)
-        least = min(self.logps.mean(), other.logps.mean()) - MIN_BARRIER
-        return bool(chain.marginal_log_densities(middle[None])[0] < least)
+        least = min(self.logps.mean(), other.logps.mean()) - depth
+        return bool(chain.marginal_log_densities(middle).max() < least)
 
     @cached_property
     def _entropy(self) -> float:

@@ -21,6 +21,7 @@ from pymc_latentslice.sampling.kernels.composition import in_turn
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 from pymc_latentslice.sampling.penalties import PENALTY
 from pymc_latentslice.sampling.tempering.basins import Basin
+from pymc_latentslice.sampling.tempering.symmetry import has_symmetry
 
 # The draws that describe a basin, if the chain mixes well. A scout is first judged after an eighth
 # as many, may be called trapped after half as many, and is given up after so many times as many.
@@ -100,7 +101,25 @@ class Scouts:
             allowed = draws * (ALARM if self._is_unsettled or sent < FEW_SCOUTS else 1)
             if spent + sent * SCOUT_WORK / work > allowed:
                 break
+        self._tell_labellings_apart()
         self._split_basins()
+
+    def _tell_labellings_apart(self) -> None:
+        """Labellings are modes of their own if the density favours some.
+
+        That is so only if some were found twice. Otherwise they are too many to list.
+        """
+        best = self.contenders[0]
+        is_repeated = best.arrivals - len(best.images) > 1 or any(
+            one.holds(other) for one, other in itertools.combinations(best.images, 2)
+        )
+        if not (best.images and is_repeated) or has_symmetry(self.chain, best.draws[-1]):
+            return
+        best.arrivals -= len(best.images)
+        for basin in self.basins:
+            basin.is_labelled = True
+        for image in best.images:
+            self.send(image.draws[-1])
 
     def _split_basins(self) -> None:
         """Steps are long in early warm-up, so a run may cross a gap that later ones cannot."""
@@ -122,8 +141,8 @@ class Scouts:
         """Its draws, and those of a new run from it that are nearer to no other contender."""
         self.chain.jump_to(basin.draws[-1])
         run = Basin(self.chain, self.chain.extra_draws(self._all_moves, count))
-        is_own = basin.strays(run) <= np.min([other.strays(run) for other in self.contenders], 0)
-        return np.vstack([basin.draws, run.draws[is_own]])
+        basins = self.contenders
+        return np.vstack([basin.draws, run.draws[_nearest(basins, run) == basins.index(basin)]])
 
     def are_joined_by(self, plan: Bindable) -> bool:
         """Whether short runs with this plan lead, one way or the other, between all contenders."""
@@ -131,9 +150,8 @@ class Scouts:
         for basin in basins:
             self.chain.jump_to(basin.draws[-1])
             run = Basin(self.chain, self.chain.extra_draws(plan, 2 * BASIN_DRAWS))
-            strays = np.array([other.strays(run) for other in basins])
-            # A draw counts for a basin only if it lies in no other.
-            visits = ((strays == 0) & ((strays == 0).sum(0) == 1)).sum(1)
+            is_inside = np.any([other.strays(run) == 0 for other in basins], axis=0)
+            visits = np.bincount(_nearest(basins, run)[is_inside], minlength=len(basins))
             links.append(visits >= LEAST_VISITS)
         return bool(csgraph.connected_components(np.array(links), directed=False)[0] == 1)
 
@@ -159,9 +177,11 @@ class Scouts:
             plan = self._all_moves if has_settled else self._plans.local
             runs.append(Basin(chain, chain.extra_draws(plan, length)))
             length, (earlier, run) = 2 * length, runs[-2:]
+            run.is_labelled = self.home.is_labelled
             if known := next((basin for basin in self.basins if basin.is_met_by(run)), None):
                 known.arrivals += 1
                 known.approaches += runs
+                known.images += [] if known.holds(run) else [run]
                 return known
             is_rising = _is_rising(earlier, run)
             is_low = any(basin.outweighs(run) for basin in self.basins)
@@ -218,6 +238,12 @@ class Scouts:
             if part.size == x.size:
                 break
         return x
+
+
+def _nearest(basins: list[Basin], run: Basin) -> np.ndarray:
+    """For each draw of `run`, the place of the basin that it strays least from, or is nearest."""
+    keys = [basin.distances(run) for basin in basins], [basin.strays(run) for basin in basins]
+    return np.lexsort(keys, axis=0)[0]
 
 
 def _is_rising(earlier: Basin, later: Basin) -> bool:

@@ -66,7 +66,8 @@ class ContinuousWarmup(Warmup[Block]):
         return self.mixture.history.has_searched and not self.mixture.history.is_blind
 
     def needs_scouts(self, chain: Block) -> bool:
-        return self.mixture.history.is_blind or super().needs_scouts(chain)
+        history = self.mixture.history
+        return history.is_blind or (history.is_thin and not chain.is_costly)
 
     def is_in_doubt(self, chain: Block) -> bool:
         """A ladder costs a black box many calls, so its climbs must still be making gains."""

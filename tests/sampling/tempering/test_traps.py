@@ -38,6 +38,10 @@ def assert_every_chain_is_right(trap, posterior, least_ess):
         (traps.nearest_cell, 10),
         (traps.slipped_decimal, 3),
         (traps.habitat, 1),
+        (traps.favoured_order, 2),
+        pytest.param(
+            lambda: traps.two_peaks(200, 0.65), 1, id="peaks that overlap in each element"
+        ),
         (traps.two_arrangements, 1),
     ],
     ids=lambda value: getattr(value, "__name__", value),
@@ -82,6 +86,16 @@ def test_mirror_images_that_a_field_tells_apart_are_no_relabelling():
         draws = sample(CollapsedSlice(), 1000, 200).posterior["z"]
     # Walls between domains are so rare that the two ground states have all but 1e-4 of the mass.
     assert_mean(draws[..., 0], 1 / (1 + np.exp(-0.8)), reference_error=1e-4)
+
+
+@pytest.mark.parametrize("bystanders", [40, 140])
+def test_no_chain_keeps_an_order_that_the_weights_rule_out(bystanders):
+    y = np.repeat([-3.0, 3.0], [56, 24])
+    with pm.Model():
+        pm.NormalMixture("y", [0.3, 0.7], pm.Normal("mu", [-1, 1], 3.5), 0.5, observed=y)
+        pm.Normal("bystanders", shape=bystanders)
+        mu = sample(LatentSlice(), 10, 150, chains=4).posterior["mu"].values
+    assert (mu[..., 0] > mu[..., 1]).all()  # the other order is 26 nats less likely
 
 
 def test_a_penalty_is_no_trap():

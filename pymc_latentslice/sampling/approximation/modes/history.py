@@ -12,6 +12,8 @@ NEGLIGIBLE = np.log(1e3)
 ENOUGH_ARRIVALS = 4
 # Climbs are of no use on a density if at least so many of them, and this share, have stalled.
 LEAST_STALLS, STALLED_SHARE = 3, 0.2
+# So many climbs that reach a maximum would seldom all miss a mode that draws a third of them.
+ENOUGH_CLIMBS = 10
 
 
 def is_hard_to_find(arrivals: float, elsewhere: float) -> bool:
@@ -42,6 +44,10 @@ class SearchHistory:
         # A maximum on a boundary stops climbs on a slope too, but they have done their job.
         far_below = np.array(self.stalls) < ends.logps.max(initial=-np.inf) - NEGLIGIBLE
         self.is_blind = far_below.sum() >= max(LEAST_STALLS, STALLED_SHARE * len(self.heights))
+
+    @property
+    def is_thin(self) -> bool:
+        return len(self.summits) - len(self.stalls) < ENOUGH_CLIMBS
 
     def is_in_doubt(self, logp: float) -> bool:
         """Whether so few climbs got as high as `logp` that there may be a better mode."""
