@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
 
-from pymc_latentslice.density.circuit.circuit import Circuit, Unsupported
+from pymc_latentslice.density.circuit.circuit import Unsupported
 from pymc_latentslice.density.circuit.tape import Tape
 from pymc_latentslice.density.evaluation.density import Density
 from pymc_latentslice.density.evaluation.staged import Program
@@ -248,7 +248,8 @@ class Followers:
     def _guesses(self, variable: Variable) -> tuple[Tape, sparse.csr_array]:
         """A starting value for building each envelope, and the elements that it depends on."""
         graph, size = self._density.graph, self._order.size
-        lower = self._density.layout.lowering(circuit := Circuit(regular=True))
+        lower = self._density.layout.lowering()
+        circuit = lower.circuit
         nothing = sparse.csr_array((graph.facts.size(variable), size))
         with contextlib.suppress(Unsupported):
             if (typical := typical_value(graph, variable)) is not None:

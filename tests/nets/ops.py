@@ -19,8 +19,9 @@ from pytensor.graph.traversal import toposort
 from pytensor.link.vm import VMLinker
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_latentslice.density.circuit.circuit import MOVING, Circuit, Unsupported
+from pymc_latentslice.density.circuit.circuit import Circuit, Unsupported
 from pymc_latentslice.density.circuit.lowering import Lowering
+from pymc_latentslice.density.circuit.store import MOVING
 from pymc_latentslice.density.circuit.tape import Tape
 from pymc_latentslice.density.evaluation import backend
 from pymc_latentslice.density.evaluation.layout import Layout
@@ -93,10 +94,9 @@ class Trial:
         given = np.zeros(layout.sizes[1])
         for leaf, slot in layout.slots.items():
             given[slot.span] = graph.facts.data[leaf].ravel()
-        routes = {"a tape": _run(layout.lowering(Circuit(regular=True)), ours, given[:0], given)}
+        routes = {"a tape": _run(layout.lowering(), ours, given[:0], given)}
         for name, signed in ((PARTLY_FOLDED, False), ("a partly folded tape with signs", True)):
-            circuit = Circuit(regular=False)
-            circuit.signed_zeros = signed or graph.arithmetic.signed_zeros
+            circuit = Circuit(signed or graph.arithmetic.signed_zeros)
             routes[name] = _run_partly_folded(circuit, graph.facts, ours, given, rng)
         if fallback and self._elementwise:
             with backend._compiling():

@@ -7,86 +7,115 @@ therefore share their arithmetic.
 """
 
 import copy
-import itertools
-from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_latentslice.density.circuit import operations as ops
-from pymc_latentslice.density.circuit.machine import compute
-from pymc_latentslice.density.circuit.ranges import bounds
+from pymc_latentslice.density.circuit.folding import make_constants, make_nodes
+from pymc_latentslice.density.circuit.store import (
+    FIXED,
+    GIVEN,
+    IDEAL,
+    MOVING,
+    NODES,
+    OPERANDS,
+    SIGNED_ZEROS,
+    Store,
+)
 
-# A node's *stage* says what its value depends on: constants only, `given` only, or also `x`.
-FIXED, GIVEN, MOVING = range(3)
-# These bound a continuous unknown. They are finite, to record that it is neither infinite nor NaN.
-ANY_REAL = 1e100
-# The first limits the operands in a whole circuit. The second limits the rows of a batch that are
-# searched for duplicates, unless those rows turn out to contain many.
-MAX_OPERANDS, MAX_SEARCHED = 40_000_000, 30_000
+# A circuit of this size takes about 8 GB while it is built.
+MAX_NODES, MAX_OPERANDS = 2**27, 2**29
 # The most nodes that are computed in one go, so that their values stay in the processor's cache.
 BLOCK = 512
-# A tensor with at least this many elements is evaluated faster if its nodes are consecutive.
+# So many nodes that do the same thing are worth treating as a vector.
 LONG = 24
 
 Nodes = np.ndarray
-_PER_NODE = ("low", "high", "stage", "is_input")
 
 
 class Unsupported(Exception):
-    """A circuit cannot express this, or would be too large. The argument says what."""
+    """A circuit cannot express this. The argument says what."""
 
 
-class Batch(NamedTuple):
-    """Nodes `first`, `first + 1` and so on, one for each row of operands."""
+class TooLarge(Unsupported):
+    """A circuit could express this, but would not fit in memory."""
 
-    op: int
+
+class Read(NamedTuple):
+    """Consecutive nodes that read consecutive elements of `x` or `given`."""
+
     first: int
-    operands: Nodes
-    offset: int = 0  # where a batch that reads `x` or `given` starts to read
-
-    @property
-    def span(self) -> slice:
-        return slice(self.first, self.first + len(self.operands))
+    count: int  # type: ignore[assignment]
+    offset: int
 
 
 class Circuit:
     """A growing graph of scalar operations, with bounds on the value of each node.
 
-    A `regular` circuit skips small simplifications that would leave a tensor's nodes
-    non-consecutive.
-
     A circuit with `signed_zeros` skips the simplifications that may turn -0 into 0 or back: x + 0
     to x, and x * 0 to 0. The second is the one that removes a term's dependence on parameters that
     an indicator switches off.
+
+    The bounds of an `ideal` circuit assume exact arithmetic, so it is not meant for evaluation.
     """
 
-    def __init__(self, regular: bool) -> None:
-        self._regular, self.signed_zeros = regular, False
-        self.batches: list[Batch] = []
-        self.size = self._operands = 0
-        # These bound each node's value, and are NaN if it may be NaN. For a constant, both equal
-        # its value.
-        self.low, self.high = np.zeros((2, 1024))
-        self.stage, self.is_input = np.zeros(1024, np.int8), np.zeros(1024, bool)
-        self._known: dict[int, dict[bytes, int]] = defaultdict(dict)
+    def __init__(self, signed_zeros: bool = False, ideal: bool = False) -> None:
+        self.store = Store.empty()
+        self.store.counts[[SIGNED_ZEROS, IDEAL]] = signed_zeros, ideal
+        self.reads: list[Read] = []
+        self.recursions: dict[int, Any] = {}  # for each node with the op RECURSION
         self.zero, self.one, self.impossible = self.constant([0, 1, -np.inf])
 
+    @property
+    def size(self) -> int:
+        return int(self.store.counts[NODES])
+
+    @property
+    def low(self) -> np.ndarray:
+        return self.store.nodes["low"]
+
+    @property
+    def high(self) -> np.ndarray:
+        return self.store.nodes["high"]
+
+    @property
+    def stage(self) -> np.ndarray:
+        return self.store.nodes["stage"]
+
+    def operands_of(self, nodes: Nodes) -> Nodes:
+        """A row for each of some nodes of one arity."""
+        records = self.store.nodes
+        places = np.arange(records["arity"][nodes[0]], dtype=np.int32)
+        return self.store.operands[records["start"][nodes, None] + places]
+
+    def kinds_of(self, nodes: Nodes) -> np.ndarray:
+        """A number below 2**32 for each combination of op, arity and stage."""
+        records = self.store.nodes[nodes]
+        return np.minimum(records["arity"], 2**23).astype(np.int64) << 8 | (
+            records["op"].astype(np.int64) << 2 | records["stage"]
+        )
+
     def constant(self, values: Any) -> Nodes:
-        values = np.asarray(values, float)
-        flat = values.reshape(-1, 1)
-        nodes, new = self._look_up(ops.CONSTANT, flat)
-        fresh = flat[new, 0]
-        self._append(ops.CONSTANT, np.zeros((len(fresh), 0), np.int32), fresh, fresh, FIXED)
-        return nodes.reshape(values.shape)
+        values = np.array(values, float, order="C")
+        return self.fill(values.size, 0, make_constants, values.ravel()).reshape(values.shape)
 
     def read(self, stage: int, offset: int, shape: tuple[int, ...], low: Any, high: Any) -> Nodes:
         """Consecutive elements of `x` or `given`, which will lie within these bounds."""
         low, high = (np.broadcast_to(end, shape).ravel() for end in (low, high))
-        nodes = self.size + np.arange(low.size, dtype=np.int32)
         op = ops.READ_X if stage == MOVING else ops.READ_GIVEN
-        self._append(op, np.zeros((low.size, 0), np.int32), low, high, stage, offset)
+        self.reads.append(Read(self.size, low.size, offset))
+        nodes = self._append(op, np.zeros((low.size, 0), np.int32), stage)
+        self.low[nodes], self.high[nodes] = low, high
         return nodes.reshape(shape)
+
+    def recursion(self, plan: Any, operands: Nodes) -> Nodes:
+        """The results of a `Recursion`, which the machine runs as one instruction."""
+        stage = max(self.stage[operands].max(), GIVEN)
+        (node,) = self._append(ops.RECURSION, operands[None], stage)
+        self.recursions[int(node)] = plan
+        return self._append(ops.RESULT, np.full((plan.results, 1), node), stage)
 
     def apply(self, op: int, *operands: Any) -> Nodes:
         """An elementary op, with broadcasting. A float among the operands is a constant."""
@@ -99,36 +128,17 @@ class Circuit:
 
     def make(self, op: int, operands: Nodes) -> Nodes:
         """The node that applies `op` to the last axis of `operands`."""
-        rows = operands.reshape(-1, operands.shape[-1]).astype(np.int32, copy=False)
-        if not len(rows):
-            return np.zeros(operands.shape[:-1], np.int32)
-        low, high = self.low[rows], self.high[rows]
-        stage = self.stage[rows].max(1)
-        with np.errstate(all="ignore"):
-            nodes = _same_as_operand(op, rows, low, high)
-            least, most = bounds(op, low, high) or np.full((2, len(rows)), np.nan)
-        if op in (ops.EQ, ops.GE):
-            least = np.where((rows[:, 0] == rows[:, 1]) & ~np.isnan(low[:, 0]), 1.0, least)
-        if self.signed_zeros and op in (ops.ADD, ops.SUB):
-            nodes[:] = -1
-        fixed = (stage == FIXED) & (nodes < 0)
-        decided = (least == most) & (nodes < 0) & ~fixed
-        if self.signed_zeros and op not in (ops.GT, ops.GE, ops.EQ):
-            decided &= least != 0
-        rest = np.flatnonzero((nodes < 0) & ~fixed & ~decided)
-        if self._regular and op < ops.SUM and self._is_mostly_new(op, rows, rest):
-            nodes = self.size + np.arange(len(rows), dtype=np.int32)
-            self._append(op, rows, least, most, stage.max())
-            return nodes.reshape(operands.shape[:-1])
-        if fixed.any():
-            nodes[fixed] = self.constant(compute(op, low[fixed]))
-        if decided.any():
-            nodes[decided] = self.constant(least[decided])
-        if rest.size:
-            nodes[rest], new = self._look_up(op, rows[rest])
-            rest = rest[new]
-            self._append(op, rows[rest], least[rest], most[rest], stage[rest])
-        return nodes.reshape(operands.shape[:-1])
+        rows = np.require(operands.reshape(-1, operands.shape[-1]), np.int32, ["C", "W"])
+        made = self.fill(len(rows), rows.shape[1], make_nodes, int(op), rows)
+        return made.reshape(operands.shape[:-1])
+
+    def fill(self, count: int, arity: int, kernel: Callable[..., int], *arguments: Any) -> Nodes:
+        """Run a kernel that makes `count` nodes of up to this arity, and stops if it needs room."""
+        made, done = np.empty(count, np.int32), 0
+        self._reserve(count, 0)
+        while (done := kernel(self.store, *arguments, made, done)) < count:
+            self._reserve(1, arity)
+        return made
 
     def reduce(self, op: int, operands: Nodes) -> Nodes:
         """`make` for a reduction whose parts may be regrouped, of any length but 0."""
@@ -141,7 +151,7 @@ class Circuit:
             return self.reduce(op, np.concatenate(parts, -1))
         if length == 1:
             return operands[..., 0]
-        return self.make(ops.ADD if op == ops.SUM and length == 2 else op, operands)
+        return self.make(ops.pairwise(op) if length == 2 else op, operands)
 
     def add_up(self, op: int, parts: Nodes, groups: Any = 0, count: int = 1) -> Nodes:
         """The SUM or TOTAL of the parts in each of `count` groups.
@@ -171,89 +181,28 @@ class Circuit:
 
     def copy(self) -> "Circuit":
         """A circuit with the same nodes, which can be extended without affecting this one."""
-        twin = copy.copy(self)
-        twin.batches, twin._known = list(self.batches), copy.copy(self._known)
-        twin._known.update((op, dict(known)) for op, known in self._known.items())
-        for array in _PER_NODE:
-            setattr(twin, array, getattr(self, array).copy())
+        twin = copy.copy(self)  # whose store is trimmed, and so gets new arrays
+        twin.reads, twin.recursions = list(self.reads), dict(self.recursions)
+        twin.store = twin.store.with_room(1, 1)
         return twin
 
-    def copies(self, nodes: Nodes) -> Batch:
-        """New consecutive nodes with the same values."""
-        self._append(ops.COPY, nodes.reshape(-1, 1), np.nan, np.nan, MOVING, even_if_empty=True)
-        return self.batches[-1]
+    def _append(self, op: int, rows: Nodes, stage: int) -> Nodes:
+        """Consecutive nodes that are never shared, and of whose values nothing is known."""
+        self._reserve(len(rows), rows.size)
+        store, (count, arity) = self.store, rows.shape
+        first, start = store.counts[[NODES, OPERANDS]]
+        store.operands[start : start + rows.size] = rows.ravel()
+        new = store.nodes[first : first + count]
+        new["op"], new["stage"], new["arity"] = op, stage, arity
+        new["start"], new["low"], new["high"] = start + arity * np.arange(count), np.nan, np.nan
+        new["depth"] = 1 + store.nodes["depth"][rows].max(initial=-1)
+        store.counts[[NODES, OPERANDS]] += count, rows.size
+        return np.arange(first, first + count, dtype=np.int32)
 
-    def _is_mostly_new(self, op: int, rows: Nodes, undecided: np.ndarray) -> bool:
-        worth_sharing = len(rows) * (0.2 if op < ops.EXP else 0.5)
-        if len(rows) < LONG or len(undecided) <= worth_sharing:
-            return False
-        sample = rows[undecided[:MAX_SEARCHED]]
-        new = set(_keys(sample)).difference(self._known[op])
-        return len(new) / len(sample) * len(undecided) > worth_sharing
+    def _reserve(self, nodes: int, operands: int) -> None:
+        if self.size + nodes > MAX_NODES or self.store.counts[OPERANDS] + operands > MAX_OPERANDS:
+            raise TooLarge("a graph this large")
+        self.store = self.store.with_room(nodes, operands)
 
-    def _look_up(self, op: int, rows: np.ndarray) -> tuple[Nodes, np.ndarray]:
-        """The node for each row, and which rows are the first of a node that is yet to be made."""
-        sample = rows[: min(MAX_SEARCHED, 1 + 10 * MAX_SEARCHED // rows.shape[1])]
-        if len(sample) < len(rows) and len(set(_keys(sample))) > len(sample) / 2:
-            return self.size + np.arange(len(rows), dtype=np.int32), np.ones(len(rows), bool)
-        keys, known = _keys(rows), self._known[op]
-        fresh = [key for key in dict.fromkeys(keys) if key not in known]
-        known.update(zip(fresh, itertools.count(self.size)))
-        nodes = np.fromiter(map(known.__getitem__, keys), np.int32, len(keys))
-        latest = np.maximum.accumulate(np.concatenate([[self.size - 1], nodes]))
-        return nodes, nodes > latest[:-1]
-
-    def _append(
-        self,
-        op: int,
-        operands: Nodes,
-        low: Any,
-        high: Any,
-        stage: Any,
-        offset: int = 0,
-        even_if_empty: bool = False,
-    ) -> None:
-        if not len(operands) and not even_if_empty:
-            return
-        self._operands += max(operands.size, len(operands))
-        if self._operands > MAX_OPERANDS:
-            raise Unsupported("a graph this large")
-        batch = Batch(op, self.size, operands, offset)
-        self.size = batch.span.stop
-        if self.size > len(self.stage):
-            for array in _PER_NODE:
-                setattr(self, array, np.resize(getattr(self, array), 3 * self.size // 2))
-        self.low[batch.span], self.high[batch.span], self.stage[batch.span] = low, high, stage
-        self.is_input[batch.span] = not operands.shape[1]
-        self.batches.append(batch)
-
-
-def _keys(rows: np.ndarray) -> list[bytes]:
-    return np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
-
-
-def _same_as_operand(op: int, rows: Nodes, low: np.ndarray, high: np.ndarray) -> Nodes:
-    """For each row, the operand that the result always equals, or -1."""
-    nodes = np.full(len(rows), -1, np.int32)
-
-    def when(condition: np.ndarray, position: int) -> None:
-        np.copyto(nodes, rows[:, position], where=condition)
-
-    if op in (ops.ADD, ops.SUB, ops.MUL, ops.DIV, ops.SCALE):
-        neutral = (low == high) & (low == (op not in (ops.ADD, ops.SUB)))
-        when(neutral[:, 1], 0)
-        if op not in (ops.SUB, ops.DIV):
-            when(neutral[:, 0], 1)
-        if op == ops.SCALE:
-            when((low[:, 0] == 0) & (high[:, 0] == 0), 0)
-    elif op == ops.MAXIMUM:
-        when(low[:, 0] >= high[:, 1], 0)
-        when(low[:, 1] >= high[:, 0], 1)
-    elif op == ops.SWITCH:
-        when((low[:, 0] > 0) | (high[:, 0] < 0) | (rows[:, 1] == rows[:, 2]), 1)
-        when((low[:, 0] == 0) & (high[:, 0] == 0), 2)
-    elif op == ops.SELECT:
-        index = low[:, 0]
-        chosen = np.flatnonzero((index == high[:, 0]) & (index >= 0) & (index < rows.shape[1] - 1))
-        nodes[chosen] = rows[chosen, 1 + index[chosen].astype(int)]
-    return nodes
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"store": self.store.trimmed()}

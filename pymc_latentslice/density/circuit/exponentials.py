@@ -26,7 +26,7 @@ _ATANH_SERIES = tuple(2 / k for k in range(3, 23, 2))
 
 
 @intrinsic
-def _bits(context: Any, value: Any) -> Any:
+def bits_of(context: Any, value: Any) -> Any:
     return types.uint64(types.float64), lambda c, b, s, args: b.bitcast(args[0], ir.IntType(64))
 
 
@@ -61,7 +61,7 @@ def _polynomial(context: Any, coefficients: Any, at: Any) -> Any:
 
 @inlined
 def _two_to(shifted: float) -> float:
-    return _from_bits((_bits(shifted) + _BIAS) << _FRACTION_BITS)
+    return _from_bits((bits_of(shifted) + _BIAS) << _FRACTION_BITS)
 
 
 @inlined
@@ -80,19 +80,16 @@ def exp(a: float) -> float:
 
 
 @inlined
-def share(gap: float) -> float:
-    """exp(gap) for a gap of at most 0, for use in a sum that also contains a 1.
-
-    The gap is clipped at -50, since smaller terms would be lost to rounding anyway.
-    """
-    near_one, k = _reduced(gap if gap > -50 else -50.0)
+def moderate_exp(a: float) -> float:
+    """A little quicker, for an argument between -700 and 700."""
+    near_one, k = _reduced(a)
     return near_one * _two_to(k + _ROUNDER)
 
 
 @inlined
 def log(a: float) -> float:
     tiny = a < 1e-300
-    bits = _bits(a * 2.0**100 if tiny else a) + (_ONE - _ROOT_HALF)
+    bits = bits_of(a * 2.0**100 if tiny else a) + (_ONE - _ROOT_HALF)
     k = _from_bits(bits >> _FRACTION_BITS | _TWO_TO_52) - (2.0**52 + (1123.0 if tiny else 1023.0))
     f = _from_bits((bits & _FRACTION) + _ROOT_HALF) - 1
     s = f / (2 + f)  # log(1 + f) is 2 atanh(s), and 2s is f - sf

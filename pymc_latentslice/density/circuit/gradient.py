@@ -11,8 +11,9 @@ import numpy as np
 
 from pymc_latentslice.density.circuit import operations as ops
 from pymc_latentslice.density.circuit.backlog import Backlog
-from pymc_latentslice.density.circuit.circuit import MOVING, Circuit, Nodes
+from pymc_latentslice.density.circuit.circuit import Circuit, Nodes
 from pymc_latentslice.density.circuit.operations import ADD, DIV, EXP, GE, GT, MUL, SUB, SWITCH
+from pymc_latentslice.density.circuit.store import MOVING
 from pymc_latentslice.density.circuit.tape import Tape
 
 _ROOT_PI = float(np.sqrt(np.pi))
@@ -23,9 +24,12 @@ _SLOPES: dict[int, Callable[..., list[Any]]] = {
     ops.COPY: lambda f, y, a: [1.0],
     ops.SINGLE: lambda f, y, a: [1.0],
     ADD: lambda f, y, a, b: [1.0, 1.0],
+    ops.JOIN: lambda f, y, a, b: [1.0, 1.0],
+    # A log-sum-exp adds the very top that its shares subtract, so neither needs a slope in it.
+    ops.SHARE: lambda f, y, a, top: [y, 0.0],
     SUB: lambda f, y, a, b: [1.0, -1.0],
     MUL: lambda f, y, a, b: [b, a],
-    DIV: lambda f, y, a, b: [f(DIV, 1.0, b), f(DIV, f(SUB, 0.0, y), b)],
+    DIV: lambda f, y, a, b: [f(DIV, 1.0, b), f(MUL, y, f(DIV, -1.0, b))],
     SWITCH: lambda f, y, c, a, b: [0.0, f(SWITCH, c, 1.0, 0.0), f(SWITCH, c, 0.0, 1.0)],
     ops.MAXIMUM: lambda f, y, a, b: [f(GT, a, b), f(GE, b, a)],
     ops.ABS: lambda f, y, a: [f(SWITCH, f(GT, a, 0.0), 1.0, -1.0)],
@@ -53,31 +57,45 @@ _SLOPES: dict[int, Callable[..., list[Any]]] = {
 
 def with_gradient(circuit: Circuit, result: Nodes, size: int) -> Tape:
     """A tape that returns the gradient in the first `size` elements of `x`, then `result`."""
-    return Tape(circuit, np.append(_gradient(circuit, result, size), result))
+    return Tape(circuit, np.append(gradient_of(circuit, result, circuit.one, size), result))
 
 
-def _gradient(circuit: Circuit, result: Nodes, size: int) -> Nodes:
-    slopes, backlog = np.full(size, circuit.zero), Backlog(circuit)
-    backlog.push(np.ravel(result), np.ravel(circuit.one))
-    for batch, nodes, parts in backlog:
+def gradient_of(circuit: Circuit, results: Nodes, weights: Nodes, size: int) -> Nodes:
+    """Of the weighted sum of `results`, as if the weights were constants."""
+    slopes, backlog = np.full(circuit.size, circuit.zero), Backlog(circuit)
+    backlog.push(np.ravel(results), np.ravel(weights))
+    for op, nodes, parts in backlog:
         nodes, groups = np.unique(nodes, return_inverse=True)
-        adjoints = circuit.add_up(ops.SUM, parts, groups, len(nodes))
-        if batch.op == ops.READ_X:
-            slopes[batch.offset + nodes - batch.first] = adjoints
-        elif batch.operands.shape[1]:
-            operands = batch.operands[nodes - batch.first]
-            moving = circuit.stage[operands] == MOVING
-            local = _local_slopes(circuit, batch.op, nodes, operands)[moving]
-            adjoints = np.broadcast_to(adjoints[:, None], operands.shape)[moving]
-            # The branch of a switch that is not taken may have an infinite derivative. SCALE keeps
-            # that from turning the gradient into NaN.
-            finite = np.isfinite(circuit.high[local] - circuit.low[local])
-            passed = np.empty(len(local), np.int32)
-            passed[finite] = circuit.apply(MUL, adjoints[finite], local[finite])
-            passed[~finite] = circuit.apply(ops.SCALE, adjoints[~finite], local[~finite])
-            matters = (local != circuit.zero) & (passed != circuit.zero)
-            backlog.push(operands[moving][matters], passed[matters])
-    return slopes
+        slopes[nodes] = adjoints = circuit.add_up(ops.SUM, parts, groups, len(nodes))
+        if op < ops.CONSTANT:
+            backlog.push(*_passed_on(circuit, op, nodes, adjoints))
+    gradient = np.full(size, circuit.zero)
+    for first, count, offset in circuit.reads:
+        if count and circuit.stage[first] == MOVING:
+            gradient[offset : offset + count] = slopes[first : first + count]
+    return gradient
+
+
+def _passed_on(circuit: Circuit, op: int, nodes: Nodes, adjoints: Nodes) -> tuple[Nodes, Nodes]:
+    """The operands that move, each with a part of its adjoint."""
+    operands = circuit.operands_of(nodes)
+    moving = circuit.stage[operands] == MOVING
+    if op == ops.DOT and len(nodes) > 1:
+        matrix, vectors = np.split(operands, 2, axis=1)
+        if (vectors == vectors[0]).all() and not moving[:, : matrix.shape[1]].any():
+            kept = moving[0, matrix.shape[1] :]  # the product with the transpose
+            rows = np.hstack(np.broadcast_arrays(matrix.T[kept], adjoints))
+            return vectors[0, kept], circuit.make(ops.DOT, rows)
+    local = _local_slopes(circuit, op, nodes, operands)
+    matters = moving & (local != circuit.zero)
+    local, adjoints = local[matters], np.broadcast_to(adjoints[:, None], operands.shape)[matters]
+    # The branch of a switch that is not taken may have an infinite derivative. SCALE keeps that
+    # from turning the gradient into NaN.
+    finite = np.isfinite(circuit.high[local]) & np.isfinite(circuit.low[local])
+    passed = np.empty(len(local), np.int32)
+    passed[finite] = circuit.apply(MUL, adjoints[finite], local[finite])
+    passed[~finite] = circuit.apply(ops.SCALE, adjoints[~finite], local[~finite])
+    return operands[matters][passed != circuit.zero], passed[passed != circuit.zero]
 
 
 def _local_slopes(circuit: Circuit, op: int, nodes: Nodes, operands: Nodes) -> Nodes:
@@ -95,9 +113,6 @@ def _local_slopes(circuit: Circuit, op: int, nodes: Nodes, operands: Nodes) -> N
     elif op == ops.MAX:
         hits = f(ops.EQ, operands, y)
         slopes[...] = f(DIV, hits, circuit.reduce(ops.SUM, hits)[:, None])
-    elif op == ops.LOG_MASS:
-        shares = f(EXP, f(SUB, operands, y))
-        slopes[...] = f(SWITCH, f(GT, shares, 0.0), shares, 0.0)
     elif op == ops.SELECT:
         places = circuit.constant(np.arange(operands.shape[1] - 1))
         slopes[:, 1:] = f(ops.EQ, operands[:, :1], places)

@@ -1,76 +1,65 @@
-"""Interval bounds in exact arithmetic, without overflow, underflow or rounding to a limit."""
+"""Interval bounds in exact arithmetic, without overflow, underflow or rounding to a limit.
+
+They can prove that a distribution's parameters are valid, but must not be used to evaluate it.
+"""
+
+import math
 
 import numpy as np
 
 from pymc_latentslice.density.circuit import operations as ops
-from pymc_latentslice.density.circuit.circuit import ANY_REAL, FIXED, Circuit, Nodes
-from pymc_latentslice.density.circuit.ranges import Bounds
+from pymc_latentslice.density.circuit.ranges import UNKNOWN, Bounds
+from pymc_latentslice.density.circuit.store import Store, span_of
+from pymc_latentslice.jit.compiling import lean
 
+# These bound a continuous unknown. They are finite, to record that it is neither infinite nor NaN.
+ANY_REAL = 1e100
 ABOVE_ZERO, BELOW_ONE = np.finfo(float).tiny, np.nextafter(1.0, 0.0)
-_FINITE, _POSITIVE = (-ANY_REAL, ANY_REAL), (ABOVE_ZERO, ANY_REAL)
-# The range of each op: on any numbers, and where the first operand is positive.
-_OF_NUMBERS = {
-    **dict.fromkeys([ops.EXP, ops.SOFTPLUS], _POSITIVE),
-    **dict.fromkeys([ops.ERF, ops.TANH], (-BELOW_ONE, BELOW_ONE)),
-    **dict.fromkeys([ops.SIN, ops.COS], (-1.0, 1.0)),
-    ops.SIGMOID: (ABOVE_ZERO, BELOW_ONE),
-    ops.ERFC: (ABOVE_ZERO, 2 * BELOW_ONE),
-}
-_OF_POSITIVES = {
-    **dict.fromkeys([ops.SQRT, ops.POW, ops.LOG1P, ops.EXPM1, ops.SINGLE], _POSITIVE),
-    **dict.fromkeys([ops.LOG, ops.GAMMALN], _FINITE),
-}
 
 
-class IdealCircuit(Circuit):
-    """A circuit whose bounds assume exact arithmetic.
+@lean
+def tightened(store: Store, op: int, operands: np.ndarray, low: float, high: float) -> Bounds:
+    """Given the bounds that hold in floating point."""
+    for operand in operands:
+        if not math.isfinite(store.nodes[operand].low - store.nodes[operand].high):
+            return low, high
+    least, most = _exact_bounds(store, op, operands)
+    low = least if least > low or low != low else low
+    high = most if most < high or high != high else high
+    if high > -ANY_REAL > low and op not in (ops.LOG, ops.LOG1P):  # whose -inf is no overflow
+        low = -ANY_REAL
+    return low, ANY_REAL if low < ANY_REAL < high else high
 
-    It can prove that a distribution's parameters are valid, but is not meant for evaluation.
-    """
 
-    def __init__(self) -> None:
-        super().__init__(regular=False)
-        self._addends: dict[int, list[int]] = {}
+@lean
+def _exact_bounds(store: Store, op: int, operands: np.ndarray) -> Bounds:
+    """For finite operands. NaN means that no further bound is known."""
+    first, last = store.nodes[operands[0]], store.nodes[operands[len(operands) - 1]]
+    if op in (ops.EXP, ops.SOFTPLUS):
+        return ABOVE_ZERO, ANY_REAL
+    if op in (ops.ERF, ops.TANH):
+        return -BELOW_ONE, BELOW_ONE
+    if op in (ops.SIN, ops.COS):
+        return -1.0, 1.0
+    if op in (ops.SIGMOID, ops.ERFC):
+        return ABOVE_ZERO, BELOW_ONE if op == ops.SIGMOID else 2 * BELOW_ONE
+    if not first.low > 0:
+        return UNKNOWN
+    if op in (ops.SQRT, ops.POW, ops.LOG1P, ops.EXPM1, ops.SINGLE):
+        return ABOVE_ZERO, ANY_REAL
+    if op == ops.GAMMALN:
+        return -ANY_REAL, ANY_REAL
+    if op in (ops.MUL, ops.DIV) and last.low > 0:
+        is_share = op == ops.DIV and _is_a_part(store, operands[0], operands[1])
+        return ABOVE_ZERO, BELOW_ONE if is_share else np.nan
+    return UNKNOWN
 
-    def make(self, op: int, operands: Nodes) -> Nodes:
-        first, nodes = self.size, super().make(op, operands)
-        rows, flat = operands.reshape(-1, operands.shape[-1]), nodes.ravel()
-        fresh = (flat >= first) & (self.stage[flat] != FIXED)
-        fresh &= np.isfinite(self.low[rows]).all(1) & np.isfinite(self.high[rows]).all(1)
-        rows, flat = rows[fresh], flat[fresh]
-        with np.errstate(all="ignore"):
-            least, most = self._exact_bounds(op, rows)
-        low, high = np.fmax(self.low[flat], least), np.fmin(self.high[flat], most)
-        self.low[flat] = np.where(high > -ANY_REAL, np.maximum(low, -ANY_REAL), low)
-        self.high[flat] = np.where(low < ANY_REAL, np.minimum(high, ANY_REAL), high)
-        if op == ops.ADD:
-            self._addends.update(zip(flat.tolist(), rows.tolist(), strict=True))
-        return nodes
 
-    def _exact_bounds(self, op: int, rows: Nodes) -> Bounds:
-        """Bounds on the result, for finite operands. NaN means that no further bound is known."""
-        low, high = self.low[rows], self.high[rows]
-        least, most = np.full((2, len(rows)), np.nan)
-        if op in _OF_NUMBERS:
-            least[:], most[:] = _OF_NUMBERS[op]
-        if op in _OF_POSITIVES:
-            least[low[:, 0] > 0], most[low[:, 0] > 0] = _OF_POSITIVES[op]
-        if op == ops.EXP:
-            most[high[:, 0] <= 0] = 1.0
-        if op == ops.DIV:
-            corners = [a[:, 0] / b[:, 1] for a in (low, high) for b in (low, high)]
-            least, most = np.where(low[:, 1] > 0, [np.min(corners, 0), np.max(corners, 0)], np.nan)
-            most = np.fmin(most, [self._ratio_bound(*row) for row in rows.tolist()])
-        if op == ops.MUL:
-            least[rows[:, 0] == rows[:, 1]] = 0.0
-        if op in (ops.MUL, ops.DIV):
-            least = np.where((low > 0).all(1), np.fmax(least, ABOVE_ZERO), least)
-        return least, most
-
-    def _ratio_bound(self, part: int, whole: int) -> float:
-        """An upper bound for a / (a + b), which is below 1 if a and b are positive.
-
-        Separate bounds on the numerator and the denominator would not show this.
-        """
-        addends = self._addends.get(whole, [])
-        return BELOW_ONE if part in addends and (self.low[addends] > 0).all() else np.nan
+@lean
+def _is_a_part(store: Store, part: int, whole: int) -> bool:
+    """Whether `whole` is `part` plus a positive number. Their own bounds would not show that."""
+    if store.nodes[whole].op != ops.ADD:
+        return False
+    addends = store.operands[span_of(store, whole)]
+    are_positive = store.nodes[addends[0]].low > 0 and store.nodes[addends[1]].low > 0
+    return are_positive and part in (addends[0], addends[1])

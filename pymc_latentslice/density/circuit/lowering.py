@@ -20,9 +20,10 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_latentslice.density.circuit import operations as ops
-from pymc_latentslice.density.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
+from pymc_latentslice.density.circuit.circuit import Circuit, Nodes, Unsupported
 from pymc_latentslice.density.circuit.scalars import as_product, as_type, cast, negated, scalar_op
 from pymc_latentslice.density.circuit.sharing import shared_sum
+from pymc_latentslice.density.circuit.store import MOVING
 from pymc_latentslice.density.factors.rules import NoRule, links
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.checks import resolve_checks
@@ -33,7 +34,7 @@ from pymc_latentslice.density.rewrites.guards import unknown_indices
 # Beyond these limits, compiled loops and BLAS are faster than a circuit. In order, they limit the
 # operands of one op, the multiplications in a product of two matrices that both depend on `x`, the
 # length of a cumulative sum, and the order of a matrix factorisation.
-MAX_OPERANDS, MAX_PRODUCTS, MAX_RUN, MAX_ORDER = 8_000_000, 20_000, 2000, 8
+MAX_OPERANDS, MAX_PRODUCTS, MAX_RUN, MAX_ORDER = 2**26, 20_000, 2000, 8
 
 _REARRANGING = (
     *(basic.Alloc, basic.ExtractDiag, basic.Join, basic.MakeVector, basic.Split),
@@ -81,6 +82,12 @@ class Lowering:
     def _elementwise(self, node: Apply) -> list[Nodes]:
         op, operands = internals.core_op(node.op), [self._of(v) for v in node.inputs]
         dtype = node.outputs[0].dtype
+        if isinstance(op, ps.Composite):
+            body = internals.inner_graph(op)
+            lower = Lowering(self.circuit, Facts(), dict(zip(body.inputs, operands, strict=True)))
+            for inner in toposort(body.outputs):
+                lower.nodes[inner.out] = lower._elementwise(inner)[0]
+            return [np.broadcast_arrays(lower._of(out), *operands)[0] for out in body.outputs]
         if isinstance(op, ps.Cast):
             return [cast(self.circuit, operands[0], node.inputs[0].dtype, dtype)]
         return [scalar_op(self.circuit, op, operands, dtype)]
@@ -213,10 +220,7 @@ class Lowering:
             left, right = right.swapaxes(-1, -2), left.swapaxes(-1, -2)
         pairs = np.broadcast_arrays(left[..., None, :, :], right.swapaxes(-1, -2)[..., None, :])
         rows = np.concatenate(pairs, -1)
-        if rows.ndim == 3 and len(rows) <= rows.shape[1]:
-            columns = np.stack([self.circuit.make(ops.DOT, column) for column in rows])
-        else:
-            columns = self.circuit.make(ops.DOT, rows)
+        columns = self.circuit.make(ops.DOT, rows)
         result = columns if moves[0] else columns.swapaxes(-1, -2)
         return [as_type(self.circuit, result, node.outputs[0].dtype)]
 

@@ -4,8 +4,7 @@
 instruction (op, n, out, a, b, c) writes `n` results to `memory[out:]`:
 
 - an elementary op reads its operands from `memory[a:]`, `memory[b:]` and `memory[c:]`;
-- a reduction reads `b` addresses for each result from the table `code[a:]`, which for LOG_MASS
-  lists all the first operands, then all the second, and so on;
+- a reduction reads `b` addresses for each result from the table `code[a:]`;
 - the rest are described where they are carried out.
 
 Addresses are unsigned, which spares numba its test for negative indices.
@@ -20,10 +19,11 @@ from numpy import uint64
 from pymc_latentslice.density.circuit import exponentials
 from pymc_latentslice.density.circuit import operations as ops
 from pymc_latentslice.density.circuit.operations import elementary
+from pymc_latentslice.density.circuit.recursion import run_recursion
 from pymc_latentslice.jit.compiling import announcing, cached, inlined, lean
 from pymc_latentslice.jit.routine import SIGNATURE, VERSION
 
-GATHER, FILL, MATVEC, SUM_OF_RUN, BY_NUMBER, CHOOSE = range(ops.READ_GIVEN + 1, ops.READ_GIVEN + 7)
+GATHER, FILL, MATVEC, SUM_OF_RUN, BY_NUMBER, CHOOSE = range(ops.RESULT + 1, ops.RESULT + 7)
 # What BY_NUMBER does with each operand and its one number: any of ADD, SUB and MUL, or this.
 SUB_FROM = ops.DIV
 # The header: where the instructions that depend on x begin and end, and the number of results.
@@ -99,49 +99,13 @@ def _reduce(op: int, m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, 
             total = _at(m, code, first)
             for k in range(first + _ONE, first + count):
                 value = _at(m, code, k)
-                larger = value if (value > total) | (value != value) else total
-                total = larger if op == ops.MAX else total * value
+                if op == ops.TOP:
+                    total = ops.larger(total, value)
+                elif op == ops.MAX:
+                    total = value if (value > total) | (value != value) else total
+                else:
+                    total *= value
         m[out + i] = total
-
-
-@lean
-def _log_mass(
-    m: np.ndarray, code: np.ndarray, n: Any, out: Any, a: Any, count: Any, c: Any
-) -> None:
-    """Compute log-sum-exps. The scratch space `m[c:]` holds a number per operand and result."""
-    size = n * count
-    tops = c + size
-    # There are too few results to vectorise over, so only the exponentials are vectorised.
-    if n < 8:
-        for i in range(n):
-            top = -np.inf
-            for k in range(count):
-                value = _at(m, code, a + k * n + i)
-                top = value if value > top else top
-            for k in range(count):
-                m[c + k * n + i] = _at(m, code, a + k * n + i) - top
-            m[tops + i] = top
-    else:
-        for i in range(n):
-            m[tops + i] = -np.inf
-        for j in range(size):
-            m[c + j] = _at(m, code, a + j)
-        for k in range(count):
-            for i in range(n):
-                value, top = m[c + k * n + i], m[tops + i]
-                m[tops + i] = value if value > top else top
-        for k in range(count):
-            for i in range(n):
-                m[c + k * n + i] -= m[tops + i]
-    for j in range(size):
-        m[c + j] = exponentials.share(m[c + j])
-    for k in range(_ONE, count):
-        for i in range(n):
-            m[c + i] += m[c + k * n + i]
-    for i in range(n):
-        m[c + i] = exponentials.log(m[c + i])
-    for i in range(n):
-        m[out + i] = m[c + i] + m[tops + i]
 
 
 @lean
@@ -195,7 +159,10 @@ def _side_by_side(op: int, m: np.ndarray, n: Any, out: Any, a: Any, b: Any, c: A
         for i in range(n):
             chosen, otherwise = m[b + i] * one, m[c + i]
             m[out + i] = chosen if m[a + i] != 0 else otherwise
-    elif op <= ops.EQ and op != ops.COPY:
+    elif op == ops.COPY:
+        for i in range(n):
+            m[out + i] = m[a + i]
+    elif op <= ops.EQ:
         above, equal = 0.0 if op == ops.EQ else 1.0, 0.0 if op == ops.GT else 1.0
         for i in range(n):
             left, right = m[a + i], m[b + i]
@@ -208,6 +175,15 @@ def _side_by_side(op: int, m: np.ndarray, n: Any, out: Any, a: Any, b: Any, c: A
         for i in range(n):
             product = m[a + i] * m[b + i]
             m[out + i] = product if m[a + i] != 0 else 0.0
+    elif op == ops.JOIN:
+        for i in range(n):
+            m[out + i] = ops.join(m[a + i], m[b + i])
+    elif op == ops.LARGER:
+        for i in range(n):
+            m[out + i] = ops.larger(m[a + i], m[b + i])
+    elif op == ops.SHARE:
+        for i in range(n):
+            m[out + i] = ops.share(m[a + i], m[b + i])
     elif op == ops.GAMMALN:
         for i in range(n):
             m[out + i] = ops.log_gamma(m[a + i])
@@ -230,12 +206,13 @@ def _execute(x: np.ndarray, given: np.ndarray, code: np.ndarray, m: np.ndarray, 
                 m[out] = elementary(op, m[a], m[b], m[c])
             else:
                 _side_by_side(op, m, n, out, a, b, c)
-        elif op == ops.LOG_MASS:
-            _log_mass(m, code, n, out, a, b, c)
         elif op < ops.CONSTANT:
             _reduce(op, m, code, n, out, a, b)
-        elif op == SUM_OF_RUN:  # of `b` numbers from `memory[a]` on
+        elif op == SUM_OF_RUN:  # of `b` numbers from `memory[a]` on, or their TOTAL if `c` is that
             m[out] = _sum_of_run(m, a, b)
+            if c == ops.TOTAL and m[out] != m[out]:
+                for k in range(a, a + b):
+                    m[out] = ops.join(m[out], m[k])
         elif op == BY_NUMBER:  # the op `c`, with `memory[b]` as its second operand throughout
             slope = m[b] if c == ops.MUL else -1.0 if c == SUB_FROM else 1.0
             shift = -0.0 if c == ops.MUL else -m[b] if c == ops.SUB else m[b]
@@ -255,10 +232,15 @@ def _execute(x: np.ndarray, given: np.ndarray, code: np.ndarray, m: np.ndarray, 
         elif op == MATVEC:  # the `b` columns at `memory[c:]`, weighted by the addresses `code[a:]`
             for i in range(n):
                 m[out + i] = 0.0
+            # The number after the matrix says if it is finite. Then a weight of 0 adds nothing.
+            is_finite = abs(m[c + b * n]) < np.inf
             for k in range(b):
                 weight, column = _at(m, code, a + k), c + k * n
-                for i in range(n):
-                    m[out + i] += weight * m[column + i]
+                if weight != 0 or not is_finite:
+                    for i in range(n):
+                        m[out + i] += weight * m[column + i]
+        elif op == ops.RECURSION:  # of the addresses `code[a:]`, with the plan `code[a + b:]`
+            run_recursion(m, code[a:], code[a + b :], np.int64(out))
         else:
             source = x if op == ops.READ_X else given
             for i in range(n):
@@ -272,23 +254,6 @@ def run(arguments: tuple[np.ndarray, ...]) -> tuple[np.ndarray]:
     _execute(x, given, code, memory, code[MOVING_FROM] if prepared else HEADER)
     memory[PREPARED_FOR] = given[VERSION]
     return (memory[FIRST_RESULT : FIRST_RESULT + code[RESULTS]],)
-
-
-def compute(op: int, operands: np.ndarray) -> np.ndarray:
-    """The result of `op` for each row of numbers."""
-    n, arity = operands.shape
-    first = FIRST_RESULT + n
-    if op < ops.SUM:
-        columns = [first + n * min(k, arity - 1) for k in range(3)]
-        table: Any = ()
-    else:
-        columns = [HEADER + WIDTH, arity, first + operands.size]
-        places = first + np.arange(operands.size).reshape(arity, n)
-        table = (places if op == ops.LOG_MASS else places.T).ravel()
-    header = [HEADER, HEADER + WIDTH, n, op, n, FIRST_RESULT, *columns]
-    code = np.concatenate([header, table]).astype(np.int64)
-    memory = np.concatenate([np.zeros(first), operands.T.ravel(), np.zeros(operands.size + n)])
-    return machine()((memory, memory, code, memory))[0]
 
 
 @functools.cache

@@ -5,23 +5,24 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_latentslice.density.circuit import special
+from pymc_latentslice.density.circuit import exponentials, special
 from pymc_latentslice.jit.compiling import inlined, lean
 
 # These ops take one, two or three operands. SCALE is a product that is 0 whenever its first operand
-# is 0, even if the second is infinite or NaN.
-COPY, ADD, SUB, MUL, DIV, SWITCH, GT, GE, EQ, MAXIMUM, SCALE, ABS = range(12)
-EXP, SIGMOID, SOFTPLUS, LOG, LOG1P, EXPM1, LOG1MEXP, SQRT, POW, GAMMALN = range(12, 22)
-FLOOR, RINT, FLOOR_DIV, MOD, SINGLE = range(22, 27)
-SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN2, TANH, SINH, COSH, ARCSINH = range(27, 37)
-ERF, ERFC, ERFCX, PSI, I0, GAMMAINC, GAMMAINCC, BETAINC = range(37, 45)
-# These ops take any number of operands. TOTAL is a sum that is -inf if any part is -inf, even if
-# another is NaN. LOG_MASS is a log-sum-exp that treats NaN as zero probability. SELECT's first
-# operand picks one of the rest. DOT is the inner product of the first half of its operands with the
-# second half.
-SUM, TOTAL, DOT, PRODUCT, MAX, LOG_MASS, SELECT = range(45, 52)
+# is 0, even if the second is infinite or NaN. JOIN, LARGER and SHARE are defined below.
+COPY, ADD, SUB, MUL, DIV, SWITCH, GT, GE, EQ, MAXIMUM, SCALE, ABS, JOIN, LARGER, SHARE = range(15)
+EXP, SIGMOID, SOFTPLUS, LOG, LOG1P, EXPM1, LOG1MEXP, SQRT, POW, GAMMALN = range(15, 25)
+FLOOR, RINT, FLOOR_DIV, MOD, SINGLE = range(25, 30)
+SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN2, TANH, SINH, COSH, ARCSINH = range(30, 40)
+ERF, ERFC, ERFCX, PSI, I0, GAMMAINC, GAMMAINCC, BETAINC = range(40, 48)
+# These ops take any number of operands. The first five repeat their `pairwise` op. DOT is the inner
+# product of the first half of its operands with the second half. SELECT's first operand picks one
+# of the rest.
+SUM, TOTAL, PRODUCT, MAX, TOP, DOT, SELECT = range(48, 55)
 # Without operands.
-CONSTANT, READ_X, READ_GIVEN = range(52, 55)
+CONSTANT, READ_X, READ_GIVEN = range(55, 58)
+# A RECURSION has many results. Each is a RESULT node, which follows it and has it as its operand.
+RECURSION, RESULT = range(58, 60)
 
 # Models of counts spend most of their time on the log gammas of small integers.
 _LOG_GAMMAS = gammaln(np.arange(1024.0))
@@ -32,6 +33,31 @@ def log_gamma(a: float) -> float:
     if 0 <= a < _LOG_GAMMAS.size and a == int(a):
         return _LOG_GAMMAS[np.uint64(int(a))]
     return math.lgamma(a)
+
+
+@inlined
+def pairwise(reduction: int) -> int:
+    return (ADD, JOIN, MUL, MAXIMUM, LARGER)[reduction - SUM]
+
+
+@inlined
+def join(a: float, b: float) -> float:
+    """The sum of two log densities: -inf if either is, even if the other is NaN."""
+    return -np.inf if (a == -np.inf) | (b == -np.inf) else a + b
+
+
+@inlined
+def larger(a: float, b: float) -> float:
+    """NaN has no mass, so this passes over it."""
+    return a if (a > b) | (b != b) else b
+
+
+@inlined
+def share(logp: float, top: float) -> float:
+    """A probability relative to the largest. For NaN it is -0, so that a draw can report it."""
+    gap = 0.0 if (logp == np.inf) else logp - top
+    value = exponentials.moderate_exp(gap if gap > -700 else -700.0)
+    return value if gap > -700 else 0.0 if logp == logp else -0.0
 
 
 @lean
@@ -60,6 +86,12 @@ def elementary(op: int, a: float, b: float, c: float) -> float:
         return abs(a)
     if op == COPY:
         return a
+    if op == JOIN:
+        return join(a, b)
+    if op == LARGER:
+        return larger(a, b)
+    if op == SHARE:
+        return share(a, b)
     if op <= GAMMALN:
         return _exponential(op, a, b)
     return _rare(op, a, b, c)

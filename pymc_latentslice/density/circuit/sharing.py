@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_latentslice.density.circuit import operations as ops
 from pymc_latentslice.density.circuit.backlog import Backlog
-from pymc_latentslice.density.circuit.circuit import FIXED, LONG, Batch, Circuit, Nodes
+from pymc_latentslice.density.circuit.circuit import LONG, Circuit, Nodes
+from pymc_latentslice.density.circuit.store import FIXED
 
 # An operand is shared if each of its values serves this many nodes, on average.
 SHARED_BY = 8
@@ -29,7 +30,7 @@ def with_sharing(circuit: Circuit, entries: Nodes) -> Nodes:
     places, groups = np.unique(places, return_inverse=True)
     if places.size:
         common = circuit.add_up(ops.TOTAL, shared, groups, len(places))
-        own[places] = circuit.make(ops.TOTAL, np.column_stack([own[places], common]))
+        own[places] = circuit.apply(ops.JOIN, own[places], common)
     return own
 
 
@@ -45,33 +46,33 @@ def _split(circuit: Circuit, entries: Nodes) -> tuple[Nodes, Nodes, np.ndarray]:
     if len(entries) >= LONG:
         backlog = Backlog(circuit)
         backlog.push(entries, np.arange(len(entries)))
-        for batch, nodes, places in backlog:
+        for op, nodes, places in backlog:
             own[places] = nodes
             distinct, rows = np.unique(nodes, return_inverse=True)
-            if parts := _parts(circuit, batch, distinct):
+            if parts := _parts(circuit, op, distinct):
                 backlog.push(parts[0][rows], places)
                 found += [(shared[rows], places) for shared in parts[1:]]
     shared, places = map(np.concatenate, zip(*found, strict=True))
     return own, shared, places
 
 
-def _parts(circuit: Circuit, batch: Batch, nodes: Nodes) -> list[Nodes]:
+def _parts(circuit: Circuit, op: int, nodes: Nodes) -> list[Nodes]:
     """Split sums into one column of unshared parts, followed by columns of shared parts.
 
     The list is empty if the nodes cannot be split in that way.
     """
-    if len(nodes) < LONG or batch.op not in (ops.ADD, ops.SUB, ops.SUM, ops.TOTAL, ops.SWITCH):
+    if len(nodes) < LONG or op not in (ops.ADD, ops.SUB, ops.JOIN, ops.SUM, ops.TOTAL, ops.SWITCH):
         return []
-    columns = list(batch.operands[nodes - batch.first].T)
+    columns = list(circuit.operands_of(nodes).T)
     own = [k for k, column in enumerate(columns) if not _is_shared(circuit, column)]
-    if batch.op == ops.SWITCH:
+    if op == ops.SWITCH:
         if own != [1] or (columns[2] != circuit.impossible).any():
             return []
         return [columns[1], circuit.apply(ops.SWITCH, columns[0], 0.0, -np.inf)]
     # A difference of two inputs is exact, however large they are, so it stays whole.
-    if len(own) != 1 or circuit.is_input[columns[own[0]]].any():
+    if len(own) != 1 or not circuit.store.nodes["arity"][columns[own[0]]].all():
         return []
-    if batch.op == ops.SUB:
+    if op == ops.SUB:
         return [columns[0], circuit.apply(ops.SUB, 0.0, columns[1])] if own == [0] else []
     return [columns.pop(own[0]), *columns]
 

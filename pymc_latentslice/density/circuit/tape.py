@@ -1,31 +1,22 @@
 """Turning a circuit into a *tape*: the list of instructions that the virtual machine runs.
 
-Nodes that do the same thing at the same distance from the results run together, in blocks small
-enough for the processor's cache. What does not depend on `x` runs only when `given` has changed.
+Its blocks are small enough for the processor's cache, and each runs soon after those that it needs.
+What does not depend on `x` runs only when `given` has changed.
 """
 
-from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pymc_latentslice.density.circuit import machine
 from pymc_latentslice.density.circuit import operations as ops
-from pymc_latentslice.density.circuit.circuit import (
-    BLOCK,
-    FIXED,
-    GIVEN,
-    LONG,
-    MOVING,
-    Batch,
-    Circuit,
-    Nodes,
-)
+from pymc_latentslice.density.circuit.circuit import BLOCK, LONG, Circuit, Nodes
+from pymc_latentslice.density.circuit.schedule import FEW, Block, blocks_of, reads_by_column
+from pymc_latentslice.density.circuit.store import FIXED, GIVEN, MOVING
 from pymc_latentslice.jit.routine import Routine
 
-# A block of fewer than FEW nodes runs one node at a time. A block of more than MANY reuses the
-# memory of blocks that are no longer needed.
-FEW, MANY = 6, 128
+# A block of more nodes than this reuses the memory of blocks that are no longer needed.
+MANY = 128
 # Blocks at a multiple of the page size would compete for the same lines of the cache.
 STRIDE = BLOCK + 24
 # The cost model, in nominal nanoseconds. The first four are per operand, and DISPATCH is per
@@ -39,8 +30,9 @@ class Tape:
     compiled = True
 
     def __init__(self, circuit: Circuit, results: Nodes) -> None:
-        last = circuit.copies(results)
-        self.code, self.memory, self.cost = _Writer(circuit, last).write(_blocks(circuit, last))
+        results = np.ravel(results)
+        blocks = blocks_of(circuit, results)
+        self.code, self.memory, self.cost = _Writer(circuit, len(results)).write(blocks)
 
     def routine(self, given: np.ndarray) -> Routine:
         machine.machine()
@@ -53,44 +45,10 @@ class Tape:
         return values
 
 
-class _Block(NamedTuple):
-    op: int
-    stage: int
-    nodes: Nodes
-    operands: Nodes
-    offset: int
-
-
-def _blocks(circuit: Circuit, last: Batch) -> list[_Block]:
-    """The nodes that `last` needs, with the block of the results at the end."""
-    heights = np.full(circuit.size, -1, np.int32)
-    heights[last.span] = 0
-    blocks: list[_Block] = []
-    alike: dict[tuple[int, ...], list[tuple[Nodes, Nodes]]] = defaultdict(list)
-    for batch in reversed(circuit.batches):
-        height = heights[batch.span].max(initial=-1)
-        if height < 0 or batch.op == ops.CONSTANT:
-            continue
-        if not batch.operands.shape[1]:
-            nodes, stage = np.arange(batch.first, batch.span.stop), circuit.stage[batch.first]
-            blocks.append(_Block(batch.op, stage, nodes, batch.operands, batch.offset))
-            continue
-        live = np.flatnonzero(heights[batch.span] >= 0)
-        operands, stages = batch.operands[live], circuit.stage[batch.span][live]
-        heights[operands] = np.maximum(heights[operands], height + 1)
-        for stage in range(stages.min(), stages.max() + 1):
-            mine = stages == stage
-            apart = batch.first if len(live) >= LONG or batch.op == ops.DOT else -1
-            key = batch.op, stage, height, operands.shape[1], apart
-            alike[key].insert(0, (batch.first + live[mine], operands[mine]))
-    for (op, stage, _, arity, _), parts in reversed(alike.items()):
-        nodes, operands = map(np.concatenate, zip(*parts, strict=True))
-        by_operands = op == ops.LOG_MASS or (arity > BLOCK / 2 and op != ops.DOT)
-        length = max(BLOCK // arity, 1) if by_operands else BLOCK
-        for start in range(0, len(nodes), length):
-            span = slice(start, start + length)
-            blocks.append(_Block(op, stage, nodes[span], operands[span], 0))
-    return blocks
+def _distinct(values: np.ndarray) -> list[int]:
+    """In their order. They mostly come in runs."""
+    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+    return list(dict.fromkeys(values[:1].tolist() + values[changes].tolist()))
 
 
 def _depth_first(needs: list[list[int]], roots: list[int]) -> list[int]:
@@ -108,62 +66,98 @@ def _depth_first(needs: list[list[int]], roots: list[int]) -> list[int]:
 
 
 class _Writer:
-    def __init__(self, circuit: Circuit, last: Batch) -> None:
-        self.circuit, self.last = circuit, last
-        self.address = np.full(circuit.size, -1, np.int64)
-        self.used = machine.FIRST_RESULT + len(last.operands)
-        self.scratch = [self._reserve(STRIDE) for _ in range(3)]
+    def __init__(self, circuit: Circuit, results: int) -> None:
+        self.circuit, self.results = circuit, results
+        self.address = np.full(circuit.size, -1, np.int32)
+        self.used = machine.FIRST_RESULT + results
+        # Three for operands that must be gathered, and two for the running value of a reduction.
+        self.scratch = [self._reserve(STRIDE) for _ in range(5)]
         self.instructions: dict[int, list[Any]] = {GIVEN: [], MOVING: []}
         self.tables: list[np.ndarray] = []
         self.table_size, self.cost = 0, 0.0
         self.constants: list[tuple[int, np.ndarray]] = []
         self.columns: dict[bytes, int] = {}
 
-    def write(self, blocks: list[_Block]) -> tuple[np.ndarray, np.ndarray, float]:
+    def write(self, blocks: list[Block]) -> tuple[np.ndarray, np.ndarray, float]:
         owner = np.full(self.circuit.size, -1, np.int32)
         for number, block in enumerate(blocks):
             owner[block.nodes] = number
-        needs = [[k for k in np.unique(owner[b.operands]).tolist() if k >= 0] for b in blocks]
-        roots = np.unique(owner[self.last.span]).tolist()
+        needs = [[k for k in _distinct(owner[b.operands.T].ravel()) if k >= 0] for b in blocks]
+        roots = [number for number, block in enumerate(blocks) if not block.nodes.size]
         order = sorted(_depth_first(needs, roots), key=lambda number: blocks[number].stage)
         last_reader = {needed: number for number in order for needed in needs[number]}
 
         free: list[int] = []
         lent: dict[int, int] = {}
         for number in order:
-            block = blocks[number]
-            if block.op == ops.COPY:
-                out = machine.FIRST_RESULT + block.nodes[0] - self.last.first
-            elif block.stage == MOVING and block.op != ops.READ_X and len(block.nodes) > MANY:
-                out = lent[number] = free.pop() if free else self._reserve(STRIDE)
+            op, stage, nodes, operands, offset = block = blocks[number]
+            if op == ops.RESULT:  # it is already in the work space of its recursion
+                self.address[nodes] = self.address[operands[:, 0]] + (nodes - operands[:, 0] - 1)
+                continue
+            if op == ops.RECURSION:
+                self._write_recursions(block)
+            elif not nodes.size:
+                self._write_block(block, machine.FIRST_RESULT + offset)
             else:
-                out = self._reserve(len(block.nodes))
-            self._write_block(block, out)
-            self.address[block.nodes] = out + np.arange(len(block.nodes))
+                if stage == MOVING and op != ops.READ_X and len(nodes) > MANY:
+                    out = lent[number] = free.pop() if free else self._reserve(STRIDE)
+                else:
+                    out = self._reserve(len(nodes))
+                self._write_block(block, out)
+                self.address[nodes] = out + np.arange(len(nodes))
             free += [lent[k] for k in needs[number] if k in lent and last_reader[k] == number]
         return self._code(), self._memory(), self.cost
 
-    def _write_block(self, block: _Block, out: int) -> None:
+    def _write_recursions(self, block: Block) -> None:
+        for node, operands in zip(block.nodes.tolist(), block.operands, strict=True):
+            plan, table = self.circuit.recursions[node], self._table(operands)
+            self.tables.append(plan.code)
+            self.table_size += len(plan.code)
+            self.address[node] = out = self._reserve(plan.room)
+            self._emit(block.stage, ops.RECURSION, 1, out, table, len(operands))
+            self.cost += plan.cost if block.stage == MOVING else 0
+
+    def _write_block(self, block: Block, out: int) -> None:
         op, stage, operands = block.op, block.stage, block.operands
         n, arity = operands.shape
         if not arity:
             self._emit(stage, op, n, out, block.offset)
         elif op == ops.DOT and n >= FEW and self._is_dense(operands):
             matrix, vector = operands[:, : arity // 2].T.ravel(), operands[0, arity // 2 :]
-            start = self._settled(matrix)
+            start = self._settled(matrix, with_sum=True)
             self._emit(stage, machine.MATVEC, n, out, self._table(vector), len(vector), start)
-        elif op == ops.SUM and n == 1 and self._is_run(operands[0]):
-            self._emit(stage, machine.SUM_OF_RUN, 1, out, self.address[operands[0, 0]], arity)
         elif op >= ops.SUM:
-            table = self._table(operands.T if op == ops.LOG_MASS else operands)
-            self._emit(stage, op, n, out, table, arity, self.scratch[0])
+            self._write_reduction(stage, op, out, operands)
         elif n < FEW:
             for i, row in enumerate(self._addresses(operands).tolist()):
                 self._emit(stage, op, 1, out + i, *row)
-        elif op == ops.COPY:
+        elif op == ops.COPY and not self._is_run(operands[:, 0]):
             self._emit(stage, machine.GATHER, n, out, self._table(operands))
         else:
             self._write_elementary(stage, op, out, operands)
+
+    def _write_reduction(self, stage: int, op: int, out: int, operands: Nodes) -> None:
+        (n, arity), addresses = operands.shape, self.address[operands]
+        if (
+            op <= ops.TOTAL
+            and arity >= LONG
+            and (np.diff(addresses) == 1).all()
+            and addresses.min() >= 0
+        ):
+            for i, start in enumerate(addresses[:, 0].tolist()):
+                self._emit(stage, machine.SUM_OF_RUN, 1, out + i, start, arity, op)
+            return
+        steps = np.diff(addresses, axis=0)
+        are_runs = (steps == 1).all(0) | (steps == 0).all(0)
+        if not reads_by_column(op, n, arity) or are_runs.mean() < 0.5:
+            self._emit(stage, op, n, out, self._table(operands), arity)
+            return
+        so_far = self._column(stage, operands[:, 0], self.scratch[0])
+        for k in range(1, arity):
+            column = self._column(stage, operands[:, k], self.scratch[1])
+            to = out if k == arity - 1 else self.scratch[3 + k % 2]
+            self._emit(stage, ops.pairwise(op), n, to, so_far, column)
+            so_far = to
 
     def _write_elementary(self, stage: int, op: int, out: int, operands: Nodes) -> None:
         n, alike = len(operands), (operands == operands[0]).all(0)
@@ -202,14 +196,22 @@ class _Writer:
             self._emit(stage, machine.GATHER, len(nodes), scratch, self._table(nodes))
         return scratch
 
-    def _settled(self, nodes: Nodes) -> int:
-        """`_column` for values that stay as they are while `x` changes."""
-        if (key := nodes.tobytes()) not in self.columns:
-            self.columns[key] = start = self._reserve(len(nodes))
+    def _settled(self, nodes: Nodes, with_sum: bool = False) -> int:
+        """`_column` for values that stay as they are while `x` changes. The next number may
+        be finite if they all are.
+        """
+        if (key := nodes.tobytes() + bytes(with_sum)) not in self.columns:
+            self.columns[key] = start = self._reserve(len(nodes) + with_sum)
             if self.circuit.stage[nodes].max() == FIXED:
-                self.constants.append((start, self.circuit.low[nodes]))
+                values = self.circuit.low[nodes]
+                is_finite = np.isfinite(values).all()
+                self.constants.append(
+                    (start, np.append(values, [0 if is_finite else np.nan] * with_sum))
+                )
             else:
                 self._emit(GIVEN, machine.GATHER, len(nodes), start, self._table(nodes))
+                if with_sum:
+                    self._emit(GIVEN, machine.SUM_OF_RUN, 1, start + len(nodes), start, len(nodes))
         return self.columns[key]
 
     def _addresses(self, nodes: Nodes) -> np.ndarray:
@@ -243,7 +245,7 @@ class _Writer:
         has_table = ((op >= ops.SUM) & (op < ops.CONSTANT)) | np.isin(op, _TABLED)
         instructions[has_table, 3] += end
         moving_from = machine.HEADER + machine.WIDTH * len(self.instructions[GIVEN])
-        header = [moving_from, end, len(self.last.operands)]
+        header = [moving_from, end, self.results]
         return np.concatenate([header, instructions.ravel(), *self.tables])
 
     def _memory(self) -> np.ndarray:
@@ -255,19 +257,17 @@ class _Writer:
         return memory
 
 
-_TABLED = (machine.GATHER, machine.MATVEC)
+_TABLED = (machine.GATHER, machine.MATVEC, ops.RECURSION)
 
 
 def _cost(op: int, arity: int) -> float:
     """The nominal cost of computing one result."""
     if op in (machine.MATVEC, machine.SUM_OF_RUN):
         return CHEAP * arity
-    if op == ops.LOG_MASS:
-        return QUICK_LOG * (2 * arity + 1)
     if ops.SUM <= op < ops.SELECT:
         return DISPATCH + MODERATE * arity
     if op in (ops.SELECT, machine.GATHER):
         return MODERATE * (3 if op == ops.SELECT else 1)
-    if ops.EXP <= op < ops.SUM:
+    if ops.SHARE <= op < ops.SUM:
         return QUICK_LOG if op <= ops.LOG1P or op == ops.GAMMALN else COSTLY
     return CHEAP

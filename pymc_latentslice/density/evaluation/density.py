@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_latentslice.density.circuit.circuit import Circuit, Unsupported
+from pymc_latentslice.density.circuit.circuit import Unsupported
 from pymc_latentslice.density.circuit.gradient import with_gradient
 from pymc_latentslice.density.circuit.tape import Tape
 from pymc_latentslice.density.evaluation.backend import INTERPRETED
@@ -125,7 +125,7 @@ class Density:
         """A tape for the gradient and then the log density, if there are enough reals."""
         if self.size < WORTH_A_GRADIENT or not isinstance(self.total, Tape):
             return None
-        lower = self.layout.lowering(Circuit(regular=True))
+        lower = self.layout.lowering()
         with contextlib.suppress(Unsupported):
             return with_gradient(lower.circuit, lower(total_of(self.terms)), self.size)
         return None

@@ -18,8 +18,9 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_latentslice.density.circuit import circuit
-from pymc_latentslice.density.circuit.circuit import ANY_REAL, Circuit, Nodes, Unsupported
+from pymc_latentslice.density.circuit import store
+from pymc_latentslice.density.circuit.circuit import Circuit, Nodes, Unsupported
+from pymc_latentslice.density.circuit.ideal import ANY_REAL
 from pymc_latentslice.density.circuit.lowering import Lowering
 from pymc_latentslice.density.circuit.scalars import as_type, limits
 from pymc_latentslice.density.circuit.tape import Tape
@@ -110,15 +111,15 @@ class Layout:
     def cost(self, output: Variable) -> float:
         return cost(toposort([output], blockers=list(self.slots)), self.graph.facts)
 
-    def lowering(self, into: Circuit, stored: Iterable[Variable] | None = None) -> Lowering:
-        """A `Lowering` that reads the `stored` variables (by default all) from their slots."""
-        into.signed_zeros = self.graph.arithmetic.signed_zeros
+    def lowering(self, stored: Iterable[Variable] | None = None, ideal: bool = False) -> Lowering:
+        """Into a new circuit that reads the `stored` variables, or else all, from their slots."""
+        into = Circuit(self.graph.arithmetic.signed_zeros, ideal)
         leaves = {v: self._nodes(v, into) for v in (self.slots if stored is None else stored)}
         return Lowering(into, self.graph.facts, leaves)
 
     def _tapes(self, outputs: Sequence[Variable], stored: Sequence[Variable]) -> list[Tape] | None:
         with contextlib.suppress(Unsupported):
-            lower = self.lowering(Circuit(regular=True), stored)
+            lower = self.lowering(stored)
             return [Tape(lower.circuit, nodes) for nodes in [*map(lower, outputs)]]
         return None
 
@@ -131,7 +132,7 @@ class Layout:
             ends = (-ANY_REAL, ANY_REAL) if is_unknown else (np.nan, np.nan)
         else:
             ends = limits(variable.dtype)
-        stage = circuit.MOVING if slot.array == X else circuit.GIVEN
+        stage = store.MOVING if slot.array == X else store.GIVEN
         return as_type(into, into.read(stage, slot.start, slot.shape, *ends), variable.dtype)
 
     def _allocate(self, variable: Variable) -> Slot:

@@ -101,6 +101,8 @@ def _masks(node: Apply, facts: Facts) -> list[Any]:
     if isinstance(core, ps.Switch) and not facts.leaves(first):
         chosen = facts.value(first) != 0
         return [True, chosen, ~chosen]
+    if isinstance(core, ps.Pow) and not facts.leaves(node.inputs[1]):
+        return [facts.value(node.inputs[1]) != 0, True]  # even NaN to the power 0 is 1
     if isinstance(core, ps.Mul) and len(node.inputs) == 2:
         for matrix, other in (node.inputs, node.inputs[::-1]):
             # Only an integer operand is masked, since zero times a float may be NaN. Data count as

@@ -15,7 +15,7 @@ from scipy import sparse
 from pymc_latentslice.density.factors.groups import connected_columns
 
 # The first limits the cells in one table, and the second the factor values in all tables together.
-MAX_CELLS, MAX_WORK = 4096, 4_000_000
+MAX_CELLS, MAX_WORK = 4096, 50_000_000
 # One evaluation of the marginal density may cost as much as SWEEPS Gibbs sweeps over the same
 # sites. A further FREE_WORK is always allowed, so that small sums are always done.
 SWEEPS, FREE_WORK = 12, 2000

@@ -32,6 +32,10 @@ class Scopes:
         flat = np.fromiter(itertools.chain.from_iterable(scopes), int)
         return cls(_padded(flat, np.fromiter(map(len, scopes), int)), sizes)
 
+    @property
+    def is_unary(self) -> np.ndarray:
+        return (self.sites[:, 1:] < 0).all(1)
+
     def cells_of(self, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each cell of `tables`, its table's position in that list, and its own index."""
         counts = self.cells[tables]
@@ -48,16 +52,6 @@ class Scopes:
             )
         return options
 
-    def project(
-        self, tables: np.ndarray, cells: np.ndarray, onto: "Scopes", within: np.ndarray
-    ) -> np.ndarray:
-        """For each given cell, the index in `onto` of the matching cell of table `within`."""
-        places = onto.starts[within]
-        for k in range(onto.sites.shape[1]):
-            options = np.maximum(self.option(tables, cells, onto.sites[within, k]), 0)
-            places = places + options * onto.strides[within, k]
-        return places
-
 
 def _padded(flat: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     rows = np.full((len(lengths), lengths.max(initial=1)), -1)
@@ -69,6 +63,7 @@ class Tables(NamedTuple):
     """The layout of each marginalised site's conditional probabilities, in elimination order."""
 
     starts: np.ndarray
+    spacings: np.ndarray  # between one option's probability and the next one's
     # These are the later sites on which each site's conditional depends, padded with -1 to one
     # length.
     parents: np.ndarray

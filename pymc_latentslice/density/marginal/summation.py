@@ -11,10 +11,10 @@ from pytensor.graph.traversal import toposort
 from scipy import sparse
 
 from pymc_latentslice.density.circuit import operations as ops
-from pymc_latentslice.density.circuit.circuit import MOVING, Circuit, Nodes, Unsupported
+from pymc_latentslice.density.circuit.circuit import Nodes, Unsupported
 from pymc_latentslice.density.circuit.gradient import with_gradient
-from pymc_latentslice.density.circuit.ideal import IdealCircuit
 from pymc_latentslice.density.circuit.lowering import Lowering
+from pymc_latentslice.density.circuit.store import MOVING
 from pymc_latentslice.density.circuit.tape import Tape
 from pymc_latentslice.density.evaluation.density import Density, total_of
 from pymc_latentslice.density.evaluation.layout import Layout, X
@@ -50,8 +50,8 @@ class Summation:
         self.supports = supports_in(graph, terms) | integers.supports
         leaves = frozenset(integers.graph.moved).union(*(graph.facts.leaves(t.logp) for t in terms))
         self.layout = Layout(graph, self.supports, leaves, compile_kwargs)
-        self.circuit = Circuit(regular=False)
-        self._lower = self._lowering(self.circuit)
+        self._lower = self._lowering(ideal=False)
+        self.circuit = self._lower.circuit
         self.elements = np.concatenate([self._lower(v).ravel() for v in integers.graph.moved])
         self._beyond: dict[Variable, str] = {}
         self._outside: list[Variable] = []
@@ -73,10 +73,10 @@ class Summation:
         total = circuit.add_up(ops.TOTAL, np.append(self.entries, self.rest))
         return Tape(circuit, total), with_gradient(circuit, total, self.layout.sizes[X])
 
-    def _lowering(self, circuit: Circuit) -> Lowering:
+    def _lowering(self, ideal: bool) -> Lowering:
         """Lower with the data as constants, so that expressions of them are evaluated only once."""
         unknowns = [leaf for leaf in self.layout.leaves if leaf not in self.graph.data]
-        return self.layout.lowering(circuit, unknowns)
+        return self.layout.lowering(unknowns, ideal)
 
     def _lower_terms(self, factors: Factors) -> tuple[Nodes, sparse.csr_array, Nodes]:
         whole = self._terms_that_cannot_be_split(factors)
@@ -111,12 +111,11 @@ class Summation:
 
     def _terms_that_cannot_be_split(self, factors: Factors) -> set[int]:
         """The terms with a nested parameter check that may fail, which couples all their sites."""
-        ideal = IdealCircuit()
-        lower, whole = self._lowering(ideal), set()
+        lower, whole = self._lowering(ideal=True), set()
         for proviso in factors.provisos:
             try:
                 nodes = lower(proviso.value)
-                if not (ideal.low[nodes] > 0).all():
+                if not (lower.circuit.low[nodes] > 0).all():
                     whole.add(proviso.rank)
             except Unsupported:
                 whole.add(proviso.rank)

@@ -22,16 +22,16 @@ def redraw(
     width = len(tables.parents) // count
     target.tally[EVALUATIONS] += 1
     for t in range(count - 1, -1, -1):
-        first = tables.starts[t]
+        first, spacing = tables.starts[t], tables.spacings[t]
         for k in range(t * width, (t + 1) * width):
             if tables.parents[k] >= 0:
                 first += drawn[tables.parents[k]] * tables.strides[k]
         total, possible = 0.0, 0
         for option in range(tables.sizes[t]):
-            chance = chances[first + option]
+            chance = chances[first + option * spacing]
             if chance > 0:
                 total, possible, drawn[t] = total + chance, possible + 1, option
-            elif chance != 0:
+            elif np.signbit(chance):  # which marks a NaN
                 target.tally[NANS] += 1
         if not 0 < total < np.inf:
             target.tally[FAILURES] += 1
@@ -39,8 +39,7 @@ def redraw(
         if possible > 1:
             left = total * rng.random()
             for option in range(drawn[t]):
-                chance = chances[first + option]
-                left -= chance if chance > 0 else 0.0
+                left -= chances[first + option * spacing]
                 if left < 0:
                     drawn[t] = option
                     break

@@ -58,13 +58,17 @@ class Basin:
             return True
         return not (self.is_labelled or _is_outside(other.invariants, self.invariants).all(0).any())
 
+    def sets_apart(self, other: "Basin") -> np.ndarray:
+        """For each element, whether all the draws of `other` lie outside this basin's range."""
+        return _is_outside(other.draws, self.draws).all(0)
+
     def holds(self, other: "Basin") -> bool:
         """The same, with the labels as they are.
 
         Two modes may be far apart in many dimensions, and yet overlap in each. Then the density is
         low halfway between them. That is no test for integers, which may have nothing in between.
         """
-        if _is_outside(other.draws, self.draws).all(0).any():
+        if self.sets_apart(other).any():
             return False
         if (self.chain.are_integers & ~self.chain.are_summed_out).any():
             return True

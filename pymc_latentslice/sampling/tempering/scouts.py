@@ -113,7 +113,10 @@ class Scouts:
         is_repeated = best.arrivals - len(best.images) > 1 or any(
             one.holds(other) for one, other in itertools.combinations(best.images, 2)
         )
-        if not (best.images and is_repeated) or has_symmetry(self.chain, best.draws[-1]):
+        if not (best.images and is_repeated):
+            return
+        differs = np.any([best.sets_apart(image) for image in best.images], axis=0)
+        if differs.any() and has_symmetry(self.chain, best.draws[-1], differs):
             return
         best.arrivals -= len(best.images)
         for basin in self.basins:

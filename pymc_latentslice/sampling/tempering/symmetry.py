@@ -21,8 +21,14 @@ MOST_COMPONENTS = 64
 MOST_TRIALS = 200  # subsets of the actions, for each number of components
 
 
-def has_symmetry(chain: ModelChain, x: np.ndarray) -> bool:
-    """Whether some exchange changes `x`, a possible state, and not its density."""
+def has_symmetry(chain: ModelChain, x: np.ndarray, differs: np.ndarray) -> bool:
+    """Whether an exchange keeps the density at `x`, and changes a variable in which modes differ.
+
+    `differs` marks some elements of those variables.
+    """
+    matters = np.zeros(x.size, bool)
+    for span in chain.spans.values():
+        matters[span] = differs[span].any()
     logp = chain.log_density_at(x)
     tolerance = 1e-4 + 1e-7 * abs(logp)
     for count, actions in _actions(chain).items():
@@ -30,7 +36,7 @@ def has_symmetry(chain: ModelChain, x: np.ndarray) -> bool:
             trial = x.copy()
             for act in subset:
                 act(trial, 0, count - 1)
-            if np.allclose(trial, x) or not chain.is_within_bounds(trial):
+            if np.allclose(trial[matters], x[matters]) or not chain.is_within_bounds(trial):
                 continue
             if abs(chain.log_density_at(chain.wrap_angles(trial)) - logp) < tolerance:
                 return True

@@ -5,15 +5,10 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_latentslice.density.circuit.circuit import (
-    ANY_REAL,
-    BLOCK,
-    GIVEN,
-    MOVING,
-    Circuit,
-    Unsupported,
-)
+from pymc_latentslice.density.circuit.circuit import BLOCK, Circuit, Unsupported
+from pymc_latentslice.density.circuit.ideal import ANY_REAL
 from pymc_latentslice.density.circuit.lowering import Lowering
+from pymc_latentslice.density.circuit.store import GIVEN, MOVING
 from pymc_latentslice.density.circuit.tape import Tape
 from pymc_latentslice.density.graph.facts import Facts, rebuild
 from pymc_latentslice.jit.routine import VERSION, evaluate
@@ -88,9 +83,9 @@ GRAPHS = {
 }
 
 
-def lowered(graph, size, regular):
+def lowered(graph, size):
     x, z = pt.tensor(shape=(size,)), pt.tensor(shape=(size,), dtype="int64")
-    outputs, circuit = graph(x, z), Circuit(regular)
+    outputs, circuit = graph(x, z), Circuit()
     leaves = {
         x: circuit.read(MOVING, 0, (size,), -ANY_REAL, ANY_REAL),
         z: circuit.read(GIVEN, VERSION + 1, (size,), -3, 2),
@@ -101,10 +96,10 @@ def lowered(graph, size, regular):
     return tape, pytensor.function([x, z], outputs, "FAST_COMPILE", on_unused_input="ignore")
 
 
-@pytest.mark.parametrize(("size", "regular"), [(12, True), (3 * BLOCK + 6, True), (300, False)])
+@pytest.mark.parametrize("size", [12, 300, 3 * BLOCK + 6])
 @pytest.mark.parametrize("name", GRAPHS)
-def test_values(name, size, regular):
-    tape, truth = lowered(GRAPHS[name], size, regular)
+def test_values(name, size):
+    tape, truth = lowered(GRAPHS[name], size)
     rng, given = np.random.default_rng(0), np.zeros(1 + size)
     routine = tape.routine(given)
     for trial in range(4):
@@ -128,25 +123,25 @@ def test_values(name, size, regular):
 )
 def test_what_it_cannot_express_is_refused(graph):
     with pytest.raises(Unsupported):
-        lowered(graph, 12, True)
+        lowered(graph, 12)
 
 
 def test_rows_that_are_alike_share_their_work():
     def cost(rows):
-        return lowered(lambda x, z: [pt.softplus(x[0] * COUNTS[:rows]).sum()], 3, True)[0].cost
+        return lowered(lambda x, z: [pt.softplus(x[0] * COUNTS[:rows]).sum()], 3)[0].cost
 
     assert cost(6000) < 2 * cost(600)
 
 
 def test_what_entries_share_is_added_once():
     def cost(graph):
-        return lowered(lambda x, z: [graph(x).sum()], 3000, True)[0].cost
+        return lowered(lambda x, z: [graph(x).sum()], 3000)[0].cost
 
     assert cost(normals) < 1.1 * cost(lambda x: -0.5 * (x / x[0]) ** 2)
 
 
 @pytest.mark.parametrize("gaps", [lambda x: x[1:] - x[0], lambda x: abs(x[1:]) - 2.0**50])
 def test_a_sum_of_exact_differences_stays_exact(gaps):
-    tape, _ = lowered(lambda x, z: [gaps(x).sum()], 400, True)
+    tape, _ = lowered(lambda x, z: [gaps(x).sum()], 400)
     x = 2.0**50 + np.append(0, COUNTS[:399])
     assert tape(x, np.zeros(401)) == COUNTS[:399].sum()

@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-import numpy as np
 import pytest
 
-from pymc_latentslice.density.marginal import density, elimination
+from pymc_latentslice.density.marginal.cells import Cells
+from pymc_latentslice.density.marginal.elimination import LinkedSites
 from tests.density.factors.analysis import Unsound
 from tests.density.marginal.brute_force import check_sums
 
@@ -31,19 +31,15 @@ def assert_caught():
 
 
 def test_summing_across_the_edge_of_a_core_is_caught(monkeypatch):
-    def no_sides(circuit, present, options, windowed):
-        return np.full(options.sizes[windowed].sum(), circuit.zero)
-
-    monkeypatch.setattr(density, "_sides", no_sides)
+    monkeypatch.setattr(Cells, "_kept_to_their_sides", lambda self, tables, values: values)
     assert_caught()
 
 
 def test_a_message_that_reaches_the_wrong_cells_is_caught(monkeypatch):
-    parts = elimination._parts
+    entries_of = LinkedSites._map
 
-    def shifted(*arguments):
-        cells, needed = parts(*arguments)
-        return cells, np.roll(needed, 1)
+    def transposed(self, shape, axes):
+        return entries_of(self, shape, axes[::-1])
 
-    monkeypatch.setattr(elimination, "_parts", shifted)
+    monkeypatch.setattr(LinkedSites, "_map", transposed)
     assert_caught()
