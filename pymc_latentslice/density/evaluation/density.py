@@ -123,7 +123,7 @@ class Density:
     @cached_property
     def gradient(self) -> Tape | None:
         """A tape for the gradient and then the log density, if there are enough reals."""
-        if self.size < WORTH_A_GRADIENT or not isinstance(self.total, Tape):
+        if self.size < WORTH_A_GRADIENT or not self.structured or not isinstance(self.total, Tape):
             return None
         lower = self.layout.lowering()
         with contextlib.suppress(Unsupported):

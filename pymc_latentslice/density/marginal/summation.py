@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pymc_latentslice.density.circuit import operations as ops
 from pymc_latentslice.density.circuit.circuit import Nodes, Unsupported
-from pymc_latentslice.density.circuit.gradient import with_gradient
+from pymc_latentslice.density.circuit.gradient import gradient_of
 from pymc_latentslice.density.circuit.lowering import Lowering
 from pymc_latentslice.density.circuit.store import MOVING
 from pymc_latentslice.density.circuit.tape import Tape
@@ -71,7 +71,8 @@ class Summation:
         """The complete-data log density, in which nothing is marginalised, and its gradient."""
         circuit = self.circuit.copy()
         total = circuit.add_up(ops.TOTAL, np.append(self.entries, self.rest))
-        return Tape(circuit, total), with_gradient(circuit, total, self.layout.sizes[X])
+        gradient = gradient_of(circuit, total, circuit.one, self.layout.sizes[X])
+        return Tape(circuit, total), Tape(circuit, gradient)
 
     def _lowering(self, ideal: bool) -> Lowering:
         """Lower with the data as constants, so that expressions of them are evaluated only once."""

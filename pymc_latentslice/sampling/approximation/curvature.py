@@ -15,13 +15,18 @@ MAX_RESCALINGS = 16
 
 
 def conjugate_axes(
-    log_densities: LogDensities, x: np.ndarray, directions: np.ndarray, precision: float
+    log_densities: LogDensities,
+    x: np.ndarray,
+    directions: np.ndarray,
+    precision: float,
+    gradients: LogDensities | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return axes with unit curvature at `x`, and the log density's slope along each.
 
     The axes are rows, and span the same space as `directions`.
 
-    `precision` is the relative rounding error of the log density.
+    `precision` is the relative rounding error of the log density. With `gradients`, the cost is
+    linear in the number of directions.
     """
     (centre,) = log_densities(x[None])
     target_drop = max(1.0, 1e3 * precision * abs(centre))
@@ -30,15 +35,18 @@ def conjugate_axes(
     hessian = np.diag(second_diffs)
 
     rows, columns = np.nonzero(np.triu(curved[:, None] & curved, 1))
+    if gradients is not None:
+        changes = (gradients(x - steps) - gradients(x + steps)) @ steps.T
+        crosses = np.nan_to_num(changes + changes.T, posinf=0, neginf=0) / 4
     chunks = 1 + rows.size * x.size // 2**20
     for i, j in zip(np.array_split(rows, chunks), np.array_split(columns, chunks), strict=True):
-        both = steps[i] + steps[j]
-        second_diff = 2 * centre - log_densities(x + both) - log_densities(x - both)
-        cross = np.where(
-            np.abs(second_diff) < PENALTY * target_drop,
-            (second_diff - second_diffs[i] - second_diffs[j]) / 2,
-            0,
-        )
+        if gradients is not None:
+            cross = crosses[i, j]
+        else:
+            both = steps[i] + steps[j]
+            second_diff = 2 * centre - log_densities(x + both) - log_densities(x - both)
+            cross = (second_diff - second_diffs[i] - second_diffs[j]) / 2
+            cross = np.where(np.abs(second_diff) < PENALTY * target_drop, cross, 0)
         # Beyond this the density is far from quadratic, and the difference means nothing.
         limit = 2 * np.sqrt(np.abs(second_diffs[i] * second_diffs[j]))
         hessian[i, j] = hessian[j, i] = np.clip(cross, -limit, limit)

@@ -1,18 +1,19 @@
 """A chain on one density, with the interface that moves and warm-up use."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_latentslice.density.factors.sites import Colours
 from pymc_latentslice.jit.binding import Bound, Stored, bind
-from pymc_latentslice.jit.routine import Routine
+from pymc_latentslice.jit.routine import Routine, evaluate
 from pymc_latentslice.sampling.chains.chain import Chain, Kind
 from pymc_latentslice.sampling.kernels.colours import Bench
 from pymc_latentslice.sampling.kernels.ellipse import Student
 from pymc_latentslice.sampling.kernels.target import (
+    EVALUATIONS,
     State,
     Target,
     log_densities,
@@ -92,6 +93,10 @@ class Block(Chain):
         return self.x.size <= 128 or self.x.size <= min(512, 4 * self.colour_count)
 
     @property
+    def has_black_box(self) -> bool:
+        return self.is_costly
+
+    @property
     def is_costly(self) -> bool:
         return self.cost >= COSTLY
 
@@ -119,6 +124,24 @@ class Block(Chain):
                 done += int(np.isnan(values[done:]).argmax()) + 1
                 values[done - 1] = -np.inf
         return values
+
+    def checked_gradients(self, scales: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A function from rows of points to their gradients, if those match differences at `x`.
+
+        They may not, since some ops have no derivative. `scales` are rough posterior sds.
+        """
+        if (routine := self.gradient) is None:
+            return None
+
+        def gradients(points: np.ndarray) -> np.ndarray:
+            self.tally[EVALUATIONS] += len(points)
+            return np.array([evaluate(routine, point.copy())[:-1].copy() for point in points])
+
+        steps = 1e-3 * scales * self.rng.standard_normal((2, self.x.size))
+        rises = (self.log_densities(self.x + steps) - self.log_densities(self.x - steps)) / 2
+        expected = steps * gradients(self.x[None])
+        agree = np.abs(rises - expected.sum(1)) < 0.01 * np.linalg.norm(expected, axis=1)
+        return gradients if agree.all() else None
 
     def prior_draws(self, count: int) -> np.ndarray:
         """Rough draws of `x` from its prior, with NaN for each element that has none."""

@@ -79,12 +79,18 @@ class Conditional(Block, ModelChain):
             if density.supports.keys() & density.spans.keys()
             else Kind.CONTINUOUS,
         )
+        if self.kind is Kind.CONTINUOUS and (gradient := density.gradient) is not None:
+            self.gradient, self.gradient_cost = gradient.routine(self.given), gradient.cost
         self.are_integers = np.full(self.x.size, self.kind is Kind.DISCRETE)
         self.are_labels = np.zeros(self.x.size, bool)
         for name, span in self.spans.items():
             if support := density.supports.get(name):
                 widths = (support.most - support.least).ravel()
                 self.are_labels[span] = support.unordered | (widths <= 1)
+
+    @property
+    def has_black_box(self) -> bool:
+        return bool(self.density.black_box_ops)
 
     @cached_property
     def _evaluator(self) -> tuple[np.ndarray, np.ndarray, Bound]:
@@ -116,7 +122,7 @@ class Conditional(Block, ModelChain):
 
     def unlabelled(self, x: np.ndarray) -> np.ndarray:
         """Sorted values, and for labels the sizes of their classes and which of them are equal."""
-        if self.is_costly and self.kind is Kind.CONTINUOUS:
+        if self.has_black_box and self.kind is Kind.CONTINUOUS:
             return x  # a black box's vector is, for all we know, a list of unlike parameters
         graph, parts = self.density.graph, [np.zeros(0)]
         for name, span in self.spans.items():

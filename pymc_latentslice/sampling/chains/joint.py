@@ -113,8 +113,6 @@ class JointChain(ModelChain):
         reals = Conditional(density, self.rng, self.tally, self.x[self._first_real :])
         others = self.density.graph.any_from_others(reals.workspace.views)
         reals.is_within_gibbs = others or bool(self.unsummed.any())
-        if (gradient := density.gradient) is not None:
-            reals.gradient, reals.gradient_cost = gradient.routine(reals.given), gradient.cost
         if not self._coloured:
             reals.uncolour()
         return reals

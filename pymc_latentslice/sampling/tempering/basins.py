@@ -74,6 +74,14 @@ class Basin:
             return True
         return not self._has_barrier_to(other, NEGLIGIBLE + 2 * self.logps.std())
 
+    def share_of_repeats(self) -> float:
+        """Among all pairs of its arrivals, those that had the same labels."""
+        centres = np.array([image.draws.mean(0) for image in self.images])
+        reach = (1 + PADDING) * np.ptp(self.draws, axis=0) + 1e-9
+        alike = sum((np.abs(centres - centre) <= reach).all(1).sum() - 1 for centre in centres)
+        own = max(self.arrivals - len(centres), 1)
+        return float(alike + own * (own - 1)) / ((len(centres) + own) * (len(centres) + own - 1))
+
     def outweighs(self, other: "Basin") -> bool:
         """Whether `other` has negligible mass beside this basin.
 

@@ -30,6 +30,8 @@ FEW_SCOUTS, MOST_SCOUTS, SCOUTS_AT_ONCE = 8, 48, 4
 # While the scouts are few, or the best basin is in doubt, they may cost this many times as much.
 ALARM = 4
 LEAST_VISITS = 2  # that show a way into a basin
+# Three components have six labellings, so a sixth of the pairs of runs end in the same one.
+LEAST_REPEATS = 0.1
 # A start that is impossible as a whole is taken in parts, with at most this many evaluations.
 MOST_PARTS = 24
 # What Python spends on a scout besides its draws, in nominal nanoseconds.
@@ -107,13 +109,10 @@ class Scouts:
     def _tell_labellings_apart(self) -> None:
         """Labellings are modes of their own if the density favours some.
 
-        That is so only if some were found twice. Otherwise they are too many to list.
+        They must be few enough to list, which shows in how often two runs ended in the same one.
         """
         best = self.contenders[0]
-        is_repeated = best.arrivals - len(best.images) > 1 or any(
-            one.holds(other) for one, other in itertools.combinations(best.images, 2)
-        )
-        if not (best.images and is_repeated):
+        if not best.images or best.share_of_repeats() < LEAST_REPEATS:
             return
         differs = np.any([best.sets_apart(image) for image in best.images], axis=0)
         if differs.any() and has_symmetry(self.chain, best.draws[-1], differs):

@@ -8,8 +8,8 @@ from pymc_latentslice.sampling.approximation.curvature import conjugate_axes
 from pymc_latentslice.sampling.approximation.fit import student_on
 from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.moves.continuous.axes import Axes
-from pymc_latentslice.sampling.moves.continuous.elements import Elements
 from pymc_latentslice.sampling.moves.continuous.wide import Wide
+from pymc_latentslice.sampling.moves.move import Move
 from pymc_latentslice.sampling.warmup.plan import Plan
 from pymc_latentslice.sampling.work import Budget
 
@@ -17,16 +17,17 @@ MAX_ROUNDS, SEARCH_GAIN = 300, 0.5
 WIDE_DRAWS, MAX_SINGLE_ELEMENTS = 24, 48
 
 
-def burn_in(chain: Block, plan: Plan) -> Plan:
+def burn_in(chain: Block, plan: Plan, sweeping: type[Move]) -> Plan:
     """Sweep, with axes from the local curvature, until the log density stops rising.
 
     Sampling stops at typical points, whereas optimising would run into the neck of a funnel.
+    `sweeping` is a move that updates every element.
     """
     plan = replace(plan, gain=SEARCH_GAIN)
     patience = 3 if chain.is_small else 20  # without curvature, scales need time to grow
     logps: list[float] = []
     for sweep in range(MAX_ROUNDS):
-        chain.draw(plan.only(Elements))
+        chain.draw(plan.only(sweeping))
         if sweep % (1 + len(plan.fit.axes) // 4) == 0:
             plan = _follow_curvature(chain, plan)
         chain.draw(plan.only(Axes))
@@ -70,7 +71,8 @@ def local_axes(
         for row, span in zip(directions, spans, strict=True):
             row[span] = scales[span].mean() / np.sqrt(scales[span].size)
         directions = directions if slow is None else np.vstack([directions, slow])
-    return conjugate_axes(chain.log_densities, at, directions, chain.precision)
+    gradients = chain.checked_gradients(scales)
+    return conjugate_axes(chain.log_densities, at, directions, chain.precision, gradients)
 
 
 def _likely_correlated(variables: list[slice]) -> list[slice]:

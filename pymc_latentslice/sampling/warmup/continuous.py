@@ -12,6 +12,7 @@ from pymc_latentslice.sampling.chains.block import Block
 from pymc_latentslice.sampling.kernels.ellipse import Student
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 from pymc_latentslice.sampling.moves.continuous.basin_jump import BasinJump
+from pymc_latentslice.sampling.moves.continuous.conjugate import Conjugate
 from pymc_latentslice.sampling.moves.continuous.elements import Elements
 from pymc_latentslice.sampling.moves.continuous.wide import Wide
 from pymc_latentslice.sampling.moves.move import Move
@@ -21,7 +22,7 @@ from pymc_latentslice.sampling.warmup.plan import Plan
 from pymc_latentslice.sampling.warmup.record import BlockRecord, ModeRecord
 from pymc_latentslice.sampling.warmup.scheduler import Warmup, reproducible
 from pymc_latentslice.sampling.warmup.shares import Features, least_shares, moves_per_draw
-from pymc_latentslice.sampling.work import Budget
+from pymc_latentslice.sampling.work import MOST_JOINT_WORK, Budget
 
 # A draw of warm-up makes at least this many fitted moves. They are cheap, and each new fit may
 # transform them.
@@ -29,6 +30,8 @@ LEAST_FITTED = 0.7
 # Fitting a map may take this share of the work that a perfect one would save in so many draws. With
 # a perfect one, a draw would take about so many evaluations.
 STAKE, HORIZON, PERFECT_EVALUATIONS = 0.25, 500, 4
+# The most work of a draw, in conjugate proposals. A sweep of slices may cost thousands of those.
+CONJUGATE_SWEEPS = 5
 MOST_HINTS = 12  # states from a ladder or a scout, from which the search for modes climbs
 
 
@@ -81,7 +84,7 @@ class ContinuousWarmup(Warmup[Block]):
         counts = plan.counts * [
             not move.fitted and type(move) is not BasinJump for move in plan.moves
         ]
-        counts = np.maximum(counts, plan.per_move({Elements: 1}))
+        counts = np.maximum(counts, plan.per_move({Elements: 1}) * self.affordable)
         return replace(plan, shares=counts, transitions=round(counts.sum()))
 
     def learn_to_jump(self, chain: Block, modes: Sequence[np.ndarray]) -> bool:
@@ -116,6 +119,8 @@ class ContinuousWarmup(Warmup[Block]):
 
     def _search(self, chain: Block) -> None:
         super()._search(chain)
+        if self._is_conjugate(chain):
+            self.affordable = self.costs(chain) <= self._budget(chain).most
         if self.count == 0:
             self._burn_in(chain)
         is_due = self.count == 0 or (self.mixture.climbs and self.count < LAST_SEARCH)
@@ -136,10 +141,23 @@ class ContinuousWarmup(Warmup[Block]):
         if has_moved:
             self._forget_all()
 
+    def _is_conjugate(self, chain: Block) -> bool:
+        """Whether the model is large, and one conjugate proposal updates all of it."""
+        moves = [move for move in self.plan.moves if isinstance(move, Conjugate)]
+        return not chain.is_small and any(set(chain.spans) == set(m.variables) for m in moves)
+
+    def _budget(self, chain: Block) -> Budget:
+        budget = super()._budget(chain)
+        if not self._is_conjugate(chain):
+            return budget
+        most = max(CONJUGATE_SWEEPS * chain.complete_data.cost, MOST_JOINT_WORK) / chain.cost
+        return budget._replace(most=min(most, budget.most))
+
     def _burn_in(self, chain: Block) -> None:
         before = chain.tally[EVALUATIONS]
+        sweeping = Conjugate if self._is_conjugate(chain) else Elements
         with chain.exploring(), reproducible():
-            self.plan = replace(burn_in(chain, self.plan), gain=self.plan.gain)
+            self.plan = replace(burn_in(chain, self.plan, sweeping), gain=self.plan.gain)
         self.plan.jumps.evaluations[:] = -1
         self._note_search(chain, "burn-in", before, True)
 
@@ -165,12 +183,14 @@ class ContinuousWarmup(Warmup[Block]):
 
     def _map_allowance(self, chain: Block) -> float:
         """The work that is worth spending on maps."""
-        if chain.is_costly:
+        if chain.has_black_box:
             return np.inf
         assert self.merit is not None
         efficiency = (self.merit.progress / self.costs(chain)[:, None]).max(0).min()
         saving = self.goal * self.correction / efficiency - PERFECT_EVALUATIONS
-        return STAKE * max(self.count, HORIZON) * saving * chain.cost
+        # With much data the posterior is nearly normal, so a map must pay for itself sooner.
+        horizon = self.count if chain.is_costly else max(self.count, HORIZON)
+        return STAKE * horizon * saving * chain.cost
 
     def _guesses(self, chain: Block, draws: np.ndarray) -> list[Student]:
         """Shapes toward which the covariance of the draws may be shrunk."""

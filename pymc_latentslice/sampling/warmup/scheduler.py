@@ -100,6 +100,7 @@ class Warmup(Tuner[C]):
     merit: Merit | None = None
     features: Features | None = None
     correction: float = 1.0
+    affordable: np.ndarray | bool = True  # for each move, whether it may be made at all
     searches: list[SearchRecord] = field(default_factory=list)
     spent: int = 0  # evaluations in all of warm-up
     reviewed_at: int = 0
@@ -341,7 +342,9 @@ class Warmup(Tuner[C]):
         least = least_shares(merit, plan.moves)
         if self.neighbour is not None and self.neighbour.is_repeated:  # then no work is free
             budget = budget._replace(least=0.0)
-        counts = moves_per_draw(merit, plan.usable, least, goal * self.correction, budget)
+        counts = moves_per_draw(
+            merit, plan.usable & self.affordable, least, goal * self.correction, budget
+        )
         work = counts @ merit.evaluations
         if self.neighbour is not None:
             useful = useful_progress(self.neighbour.work, work * chain.cost / goal)
@@ -352,7 +355,7 @@ class Warmup(Tuner[C]):
     def schedule(self, counts: np.ndarray) -> None:
         """Make each move about so often in a draw, or in that proportion."""
         plan = self.plan
-        counts, pace = counts * plan.usable, plan.pace
+        counts, pace = counts * (plan.usable & self.affordable), plan.pace
         total = max(counts[pace].sum(), 1) if pace.any() else counts.sum()
         shares = np.minimum(counts / total, [move.most_per_transition for move in plan.moves])
         transitions = self.fixed_transitions or max(round(total), 1)

@@ -1,4 +1,4 @@
-"""Multi-start BFGS maximisation of the log density, with finite-difference gradients.
+"""Multi-start BFGS maximisation of the log density, by finite differences if need be.
 
 All the runs advance together. SciPy's optimisers take one start at a time, give up at the first
 -inf, and have an overhead per iteration that exceeds the whole search on a cheap density.
@@ -41,6 +41,7 @@ def climb(
     wrap: Callable[[np.ndarray], np.ndarray],
     held: int = 0,
     uncounted: int = 0,
+    gradients: LogDensities | None = None,
 ) -> Optima:
     """Run BFGS from each row of `starts`.
 
@@ -68,12 +69,13 @@ def climb(
         live = np.flatnonzero(kept & (stalls < 2))
         if not live.size:
             break
-        shifted = log_densities(
-            np.concatenate(points[live, None] + increments[:, None] * as_points)
-        )
-        rises = shifted.reshape(-1, size) - logps[live, None]
-        blocked = ~np.isfinite(rises) | _is_cliff(-rises, logps[live, None])
-        slope = np.where(blocked, 0, rises) / increments
+        if gradients is not None:
+            slope = np.nan_to_num(gradients(points[live]), posinf=0, neginf=0)
+        else:
+            shifted = np.concatenate(points[live, None] + increments[:, None] * as_points)
+            rises = log_densities(shifted).reshape(-1, size) - logps[live, None]
+            blocked = ~np.isfinite(rises) | _is_cliff(-rises, logps[live, None])
+            slope = np.where(blocked, 0, rises) / increments
         if iteration:
             change = slopes[live] - slope
             inverse_hessians[live] = _update(inverse_hessians[live], steps[live], change)

@@ -62,6 +62,8 @@ class ModeSearch:
         self.mass_here = self.logp + chain.x.size / 2 + np.linalg.slogdet(guide.axes)[1]
         self.mass_margin = NEGLIGIBLE + 2 * np.sqrt(chain.x.size)
         self.is_rugged = False
+        sds = 1 / np.linalg.norm(guide.readout, axis=0)
+        self.gradients = None if chain.angles.size else chain.checked_gradients(sds)
 
     def find(
         self,
@@ -114,7 +116,8 @@ class ModeSearch:
     ) -> Optima:
         rows, iterations = np.vstack(starts), ITERATIONS if self.patient else FEW_ITERATIONS
         settings = self.max_steps, self.difference_step, iterations, self.chain.wrap_angles
-        ends = climb(self.log_densities, rows, guide or self.guide, *settings, 0, uncounted)
+        guide = guide or self.guide
+        ends = climb(self.log_densities, rows, guide, *settings, 0, uncounted, self.gradients)
         # Every point of a flat penalty is stationary, but must not be counted as a local maximum.
         return Optima(*(part[ends.logps > self.logp - PENALTY] for part in ends))
 
@@ -223,7 +226,8 @@ class ModeSearch:
         return fits, masses
 
     def _laplace(self, maximum: np.ndarray, guide: Student) -> tuple[Student | None, np.ndarray]:
-        axes, slopes = conjugate_axes(self.log_densities, maximum, guide.axes, self.chain.precision)
+        settings = self.chain.precision, self.gradients
+        axes, slopes = conjugate_axes(self.log_densities, maximum, guide.axes, *settings)
         return student_on(maximum, axes), slopes
 
     def _has_barrier(self, point: np.ndarray, logp: float, other: np.ndarray) -> bool:

@@ -90,7 +90,7 @@ def conjugate_move(
     for r in range(len(rows)):
         for j in range(rows[r, 1]):
             candidate[rows[r, 0] + j] = 0.0
-    copy_into(at_zero, evaluate(gradient, candidate))
+    copy_into(at_zero, evaluate(gradient, candidate)[: x.size])
     for r in range(len(rows)):
         candidate[rows[r, 0]] = 1.0
     at_one, ratio = evaluate(gradient, candidate), 0.0
