@@ -31,7 +31,6 @@ MAX_SIZE = 128
 # The search for modes has two stages. These are the most optimiser runs in all, the most in the
 # first stage of a costly model, and the total number of evaluations that the second stage aims at.
 CLIMBS, FIRST_CLIMBS, MOST_EVALUATIONS = 24, 8, 6000
-LARGE_ARRIVALS = 2  # at the only mode of a large model, which end the search
 # The work allowed for the search while only one mode is known, in nominal nanoseconds.
 IDLE_WORK = 3e6
 # This share of proposals is split evenly among the modes, in case warm-up misjudged a weight.
@@ -92,9 +91,9 @@ class ModeMixture:
         elif self.modes[1:]:
             self.modes = []
 
-        # With so much data, lesser maxima are far lower, and further climbs would take minutes.
+        # With so much data, more climbs would take minutes, so they need a reason.
         is_large = chain.is_costly and not chain.has_black_box
-        is_sure = is_large and not modes[1:] and history.arrivals_at(search.logp) >= LARGE_ARRIVALS
+        is_sure = is_large and not (modes[1:] or astray)
         if is_sure or not (history.is_rugged or (first and (chain.is_costly or modes[1:]))):
             self.climbs = 0
         elif first:

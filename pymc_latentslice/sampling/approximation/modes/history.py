@@ -49,10 +49,8 @@ class SearchHistory:
     def is_thin(self) -> bool:
         return len(self.summits) - len(self.stalls) < ENOUGH_CLIMBS
 
-    def arrivals_at(self, logp: float) -> int:
-        return int(np.sum(np.array(self.heights) > logp - NEGLIGIBLE))
-
     def is_in_doubt(self, logp: float) -> bool:
         """Whether so few climbs got as high as `logp` that there may be a better mode."""
+        arrivals = np.sum(np.array(self.heights) > logp - NEGLIGIBLE)
         trapped = np.sum(np.array(self.summits) < logp - NEGLIGIBLE)
-        return self.has_rivals and is_hard_to_find(self.arrivals_at(logp), trapped)
+        return self.has_rivals and is_hard_to_find(arrivals, trapped)

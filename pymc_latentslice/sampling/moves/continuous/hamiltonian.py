@@ -18,7 +18,8 @@ from pymc_latentslice.sampling.kernels.slices import accept, draw_slice, uniform
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS, State, Target
 from pymc_latentslice.sampling.moves.move import Geometry, Move
 
-TARGET_ACCEPTANCE, MAX_STEPS = 0.8, 200
+TARGET_ACCEPTANCE, FEW_STEPS, MAX_STEPS = 0.8, 10, 200
+MOST_SMALL_WORK = 3e7  # of a trajectory, in nominal nanoseconds
 # The integration time, in standard deviations of the widest direction. On a normal target this is
 # about a quarter of a period, after which the position is independent of the start.
 DURATION = 1.5
@@ -32,6 +33,7 @@ def hamiltonian_move(
     gradient: Routine,
     scales: np.ndarray,
     duration: float,
+    most_steps: float,
     step_size: np.ndarray,
     momentum: np.ndarray,
     gain: float,
@@ -44,7 +46,7 @@ def hamiltonian_move(
         kinetic += momentum[j] ** 2 / 2
     cut = draw_slice(target, state, kinetic)
     start, step = state.logp[0] - kinetic, step_size[0] * uniform(rng, 0.6, 1.2)
-    n_steps = int(min(duration * uniform(rng, 0.4, 1.4) / step + 1, MAX_STEPS))
+    n_steps = int(min(duration * uniform(rng, 0.4, 1.4) / step + 1, most_steps))
 
     chance = 0.0
     for i in range(n_steps + 1):
@@ -100,10 +102,10 @@ class Hamiltonian(Move[Block]):
         return replace(self, scales=scales, duration=DURATION * _largest_sd(draws / scales))
 
     def usual_evaluations(self, chain: Block, geometry: Geometry) -> float:
-        return min(self.duration / self.step_size[0] + 3, MAX_STEPS)
+        return min(self.duration / self.step_size[0] + 3, _most_steps(chain))
 
     def work(self, chain: Block, geometry: Geometry, evaluations: float) -> float:
-        n_steps = min(self.duration / self.step_size[0] + 2, MAX_STEPS)
+        n_steps = min(self.duration / self.step_size[0] + 2, _most_steps(chain))
         return (
             evaluations * chain.cost
             + 10 * chain.x.size
@@ -111,8 +113,15 @@ class Hamiltonian(Move[Block]):
         )
 
     def bind(self, chain: Block, geometry: Geometry, gain: float) -> Bound:
-        settings = self.scales, self.duration, self.step_size, np.empty(chain.x.size), gain
+        length = self.duration, _most_steps(chain)
+        settings = self.scales, *length, self.step_size, np.empty(chain.x.size), gain
         return bind(hamiltonian_move, chain.target, chain.state, chain.gradient, *settings)
+
+
+def _most_steps(chain: Block) -> float:
+    """A small model has fitted moves too, so it need not pay for long and costly trajectories."""
+    affordable = MOST_SMALL_WORK / max(chain.gradient_cost, 1) if chain.is_small else np.inf
+    return float(np.clip(affordable, FEW_STEPS, MAX_STEPS))
 
 
 def _largest_sd(draws: np.ndarray) -> float:
