@@ -19,7 +19,7 @@ from pymc_latentslice.steps.base import Step
 from pymc_latentslice.steps.diagnosis import messages
 from pymc_latentslice.steps.diagnosis.describe import Description
 from pymc_latentslice.steps.diagnosis.start import log_density_at_start
-from pymc_latentslice.steps.diagnosis.sums import describe_sums
+from pymc_latentslice.steps.diagnosis.sums import describe_sums, warn_if_too_large
 
 
 class CollapsedSlice(Step[JointChain]):
@@ -71,7 +71,9 @@ class CollapsedSlice(Step[JointChain]):
         super().__init__(vars, transitions, model, rng, initial_point, compile_kwargs, tempered)
 
     def _compile(self, graph: ModelGraph) -> Joint:
-        return Joint(graph, safe_terms(graph, graph.terms() + graph.turns()), self._compile_kwargs)
+        joint = Joint(graph, safe_terms(graph, graph.terms() + graph.turns()), self._compile_kwargs)
+        warn_if_too_large(joint)
+        return joint
 
     def _new_chain(self, rng: np.random.Generator) -> JointChain:
         return JointChain(self._density, rng)

@@ -36,11 +36,7 @@ Nodes = np.ndarray
 
 
 class Unsupported(Exception):
-    """A circuit cannot express this. The argument says what."""
-
-
-class TooLarge(Unsupported):
-    """A circuit could express this, but would not fit in memory."""
+    """A circuit cannot express this, or would be too large. The argument says what."""
 
 
 class Read(NamedTuple):
@@ -201,7 +197,7 @@ class Circuit:
 
     def _reserve(self, nodes: int, operands: int) -> None:
         if self.size + nodes > MAX_NODES or self.store.counts[OPERANDS] + operands > MAX_OPERANDS:
-            raise TooLarge("a graph this large")
+            raise Unsupported("a graph this large")
         self.store = self.store.with_room(nodes, operands)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,7 +1,10 @@
-"""The table that `describe()` prints for a step that marginalises integers."""
+"""What a step that marginalises integers tells the user about its sums."""
+
+import logging
 
 import numpy as np
 
+from pymc_latentslice.density.marginal.choice import TOO_MANY
 from pymc_latentslice.density.marginal.joint import EliminationSet, Joint
 from pymc_latentslice.steps.diagnosis.describe import (
     TUNED,
@@ -13,6 +16,19 @@ from pymc_latentslice.steps.diagnosis.describe import (
 )
 
 _SHAPES = {0: "one by one", 1: "along a chain or tree"}
+
+
+def warn_if_too_large(joint: Joint) -> None:
+    """Sweeps are still exact, but on so large a model the user should know before waiting."""
+    if (integers := joint.integers) is None:
+        return
+    starts = integers.factors.sites.start[joint.unwindowed.reasons == TOO_MANY]
+    for name, span in integers.spans.items():
+        if ((span.start <= starts) & (starts < span.stop)).any():
+            logging.getLogger("pymc").warning(
+                f"'{joint.graph.random_variable(name).name}' is too large to sum out: {TOO_MANY}. "
+                "It is swept instead, which may mix very slowly. Try part of the data first."
+            )
 
 
 def describe_sums(title: str, joint: Joint, found: EliminationSet) -> Description:

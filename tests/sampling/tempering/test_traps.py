@@ -39,9 +39,7 @@ def assert_every_chain_is_right(trap, posterior, least_ess):
         (traps.slipped_decimal, 3),
         (traps.habitat, 1),
         (traps.favoured_order, 2),
-        pytest.param(
-            lambda: traps.two_peaks(200, 0.65), 1, id="peaks that overlap in each element"
-        ),
+        pytest.param(lambda: traps.two_peaks(200, 0.65), 1, id="overlapping peaks"),
         (traps.two_arrangements, 1),
     ],
     ids=lambda value: getattr(value, "__name__", value),
