@@ -8,7 +8,7 @@ The recursion runs on probabilities, so each distinct log factor takes one expon
 tables hold it. If they span too many orders of magnitude for that, it runs on logarithms.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -71,7 +71,7 @@ def sizes_of_room(header: np.ndarray) -> tuple[int, ...]:
 
 
 @lean
-def run_recursion(memory: np.ndarray, addresses: np.ndarray, code: np.ndarray, out: int) -> None:
+def run_recursion(memory: np.ndarray, addresses: np.ndarray, code: np.ndarray, out: Any) -> None:
     plan, room = _plan_of(code), _room_of(memory[out:], code)
     for v in range(uint64(code[OPERANDS])):
         room.logs[v] = memory[uint64(addresses[v])]
@@ -115,12 +115,12 @@ def _step(plan: _Plan, step: int, field: int) -> np.uint64:
 
 
 @inlined
-def _part(plan: _Plan, part: np.uint64, field: int) -> np.uint64:
+def _part(plan: _Plan, part: Any, field: int) -> np.uint64:
     return uint64(plan.parts[uint64(PART_FIELDS) * part + uint64(field)])
 
 
 @inlined
-def _entry(plan: _Plan, part: np.uint64, cell: np.uint64) -> np.uint64:
+def _entry(plan: _Plan, part: Any, cell: Any) -> np.uint64:
     return _part(plan, part, SOURCE) + uint64(plan.maps[_part(plan, part, MAP) + cell])
 
 
@@ -128,8 +128,8 @@ def _entry(plan: _Plan, part: np.uint64, cell: np.uint64) -> np.uint64:
 def _exponentiate(plan: _Plan, room: _Room, groups: int) -> bool:
     """Fill the factor tables. Returns False if some operand is NaN or +inf."""
     logs, scales, values, is_sound = room.logs, room.scales, room.weights, True
-    for g in range(groups):
-        scales[g] = -1e300
+    for group in range(groups):
+        scales[group] = -1e300
     for v in range(uint64(len(logs))):
         g, value = uint64(plan.groups[v]), logs[v]
         scales[g] = value if value > scales[g] else scales[g]

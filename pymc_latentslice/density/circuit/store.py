@@ -1,6 +1,6 @@
 """The flat arrays that hold a circuit, in which equal nodes are stored once (hash consing)."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy import uint64
@@ -115,7 +115,7 @@ def _is_same(store: Store, node: int, op: int, operands: np.ndarray, value: floa
 
 
 @lean
-def _slot_of(store: Store, op: int, operands: np.ndarray, value: float) -> int:
+def _slot_of(store: Store, op: int, operands: np.ndarray, value: float) -> Any:
     """The slot that holds this node, or else the empty one where it belongs."""
     key = _mixed(_mixed(_GOLDEN, uint64(op)), bits_of(value))
     for operand in operands:

@@ -15,6 +15,7 @@ from pymc_latentslice.density.marginal.options import Windows
 from pymc_latentslice.sampling.chains.joint import JointChain
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 from pymc_latentslice.sampling.moves.discrete.blocks import BlockMove
+from pymc_latentslice.sampling.moves.joint.carry import Carry
 from pymc_latentslice.sampling.moves.joint.scan import GibbsScan
 from pymc_latentslice.sampling.moves.move import Move
 from pymc_latentslice.sampling.warmup.calendar import CALENDAR, LEAST_DRAWS
@@ -31,6 +32,8 @@ LEAST_PROGRESS = 0.3
 # Where all integers are summed, sweeps only take counts across the edges of their windows. They may
 # cost this share of the continuous moves' work, and are made in at least this share of the scans.
 SWEEP_SHARE, LEAST_SWEEP_CHANCE = 0.3, 0.2
+# With fewer carrying moves in a draw, a chain that has crossed an edge stays for tens of draws.
+LEAST_CARRIES = 3.0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -253,6 +256,12 @@ class JointWarmup(Warmup[JointChain]):
         least = np.array([move.least_share for move in self.plan.moves])
         total = scan / (1 - least @ (self.plan.usable & ~self.plan.pace))
         return Budget(total, total)
+
+    def _counts(self, chain: JointChain, goal: float, budget: Budget) -> np.ndarray:
+        counts = super()._counts(chain, goal, budget)
+        if self._alternates(chain):
+            return counts
+        return np.maximum(counts, self.plan.per_move({Carry: LEAST_CARRIES}))
 
     def record(self, chain: JointChain) -> WarmupRecord:
         pairs = (self.continuous, chain.reals), (self.discrete, chain.integers)

@@ -45,6 +45,8 @@ MAX_COUNTS = 32  # that each give two directions
 # A count that is not summed is carried if one parameter explains this share of its variance. Many
 # counts can pin a parameter that explains less of each, so the second share is for their sum.
 DRIVEN, DRIVEN_TOGETHER = 0.7, 0.9
+# A wider rim reaches this share of the way in to the outer deciles.
+WIDER_RIM = 0.7
 # The user is warned if this share of the states is near an edge, and the mean squared jump there is
 # below this share of the posterior variance.
 OFTEN, HARDLY = 0.01, 0.005
@@ -173,7 +175,8 @@ class Carry(Move[JointChain]):
         correlations = scores.T @ real_scores / len(draws)
         drivers, explained = np.abs(correlations).argmax(1), (correlations**2).max(1)[counts]
         together = _explained_together(scores[:, counts], real_scores, drivers[counts])
-        inner = _inner_ranges(chain, (explained > DRIVEN) | (together > DRIVEN_TOGETHER))
+        is_driven = (explained > DRIVEN) | (together > DRIVEN_TOGETHER)
+        inner = _inner_ranges(chain, integers[:, counts], is_driven, explained > DRIVEN)
         if (inner == chain.integers.density.bounds).all():
             return type(self)()
 
@@ -243,12 +246,23 @@ def _variables_of_counts(chain: JointChain) -> tuple[str, ...]:
     return tuple(name for name, span in chain.spans.items() if is_count[span].any())
 
 
-def _inner_ranges(chain: JointChain, driven: np.ndarray) -> np.ndarray:
-    """For each element of the integers, the ends of the values at which it needs no carrying."""
+def _inner_ranges(
+    chain: JointChain, draws: np.ndarray, driven: np.ndarray, follows: np.ndarray
+) -> np.ndarray:
+    """For each element of the integers, the ends of the values at which it needs no carrying.
+
+    A count that `follows` a parameter closely shares its tail, which may be long. The chain crosses
+    an edge only as often as it is near it, so that count's rim is wider.
+    """
     assert chain.integers is not None and chain.windows is not None
     joint, inner = chain.density, np.array(chain.integers.density.bounds)
     summed, counts = chain.elimination.summed[joint.windowed], joint.windowed_elements
-    inner[:, counts[summed]] = inner_ranges(chain.windows, joint.count_ranges)[:, summed]
+    low, high = inner_ranges(chain.windows, joint.count_ranges)
+    deciles = np.quantile(draws, [0.1, 0.9], axis=0)
+    is_wider = follows & np.not_equal(chain.windows, joint.count_ranges)
+    ends = np.array([low, high])
+    ends += WIDER_RIM * is_wider * [np.fmax(deciles[0] - low, 0), np.fmin(deciles[1] - high, 0)]
+    inner[:, counts[summed]] = ends[:, summed]
     inner[0, counts[driven & ~summed]] = np.inf
     return inner
 
