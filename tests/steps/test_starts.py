@@ -214,7 +214,7 @@ def in_a_ball():
         squared = (((pm.Uniform("x", -5, 5, shape=3) - centre) / 0.125) ** 2).sum()
         penalty = pm.Data("penalty", 0.0) * (1 + pm.Data("slope", 0.0) * squared)
         pm.Potential("likelihood", pt.switch(squared < 36, -squared / 2, penalty))
-        step = LatentSlice()
+        step = LatentSlice(tempered=False)  # restarts would depend on how many climbs were possible
 
     @functools.cache
     def run(penalty, slope=0.0):

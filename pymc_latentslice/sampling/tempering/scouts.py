@@ -21,7 +21,7 @@ from pymc_latentslice.sampling.kernels.composition import in_turn
 from pymc_latentslice.sampling.kernels.target import EVALUATIONS
 from pymc_latentslice.sampling.penalties import PENALTY
 from pymc_latentslice.sampling.tempering.basins import Basin
-from pymc_latentslice.sampling.tempering.symmetry import has_symmetry
+from pymc_latentslice.sampling.tempering.symmetry import gain_of_exchange
 
 # The draws that describe a basin, if the chain mixes well. A scout is first judged after an eighth
 # as many, may be called trapped after half as many, and is given up after so many times as many.
@@ -32,6 +32,8 @@ ALARM = 4
 LEAST_VISITS = 2  # that show a way into a basin
 # Three components have six labellings, so a sixth of the pairs of runs end in the same one.
 LEAST_REPEATS = 0.1
+# A prior that leaves other labellings less than this share of the mass was meant to fix the labels.
+RIVAL_LABELLING = 0.05
 # A start that is impossible as a whole is taken in parts, with at most this many evaluations.
 MOST_PARTS = 24
 # What Python spends on a scout besides its draws, in nominal nanoseconds.
@@ -107,7 +109,7 @@ class Scouts:
         self._split_basins()
 
     def _tell_labellings_apart(self) -> None:
-        """Labellings are modes of their own if the density favours some.
+        """Labellings are modes of their own if they differ in mass, and another rivals the chain's.
 
         They must be few enough to list, which shows in how often two runs ended in the same one.
         """
@@ -115,7 +117,9 @@ class Scouts:
         if not best.images or best.share_of_repeats() < LEAST_REPEATS:
             return
         differs = np.any([best.sets_apart(image) for image in best.images], axis=0)
-        if differs.any() and has_symmetry(self.chain, best.draws[-1], differs):
+        gain = gain_of_exchange(best, differs)
+        has_rival = gain != 0 and gain > np.log(RIVAL_LABELLING)
+        if not (has_rival or any(image.outweighs(best) for image in best.images)):
             return
         best.arrivals -= len(best.images)
         for basin in self.basins:

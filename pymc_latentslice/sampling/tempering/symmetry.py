@@ -1,8 +1,7 @@
-"""Whether a density is exactly the same once two components have traded their labels.
+"""How a density changes when two components trade their labels.
 
-Two modes with the same sorted values need not have the same mass: a prior may favour one order. So
-they count as one mode only if some exchange leaves the density as it is. An exchange acts on some
-of the variables, and which those are is found by trial.
+Two modes with the same sorted values need not have the same mass: a prior may favour one order. An
+exchange acts on some of the variables, and which those are is found by trial.
 """
 
 import functools
@@ -13,34 +12,41 @@ import numpy as np
 
 from pymc_latentslice.density.graph.distributions import transform_name
 from pymc_latentslice.sampling.chains.chain import ModelChain
+from pymc_latentslice.sampling.tempering.basins import Basin
 
 # Changes `x` in place, so that one variable's components `i` and `j` trade places.
 Action = Callable[[np.ndarray, int, int], None]
 
-MOST_COMPONENTS = 64
-MOST_TRIALS = 200  # subsets of the actions, for each number of components
+MOST_COMPONENTS, MOST_PAIRS = 64, 3
+MOST_TRIALS = 100  # subsets of the actions, for each number of components
 
 
-def has_symmetry(chain: ModelChain, x: np.ndarray, differs: np.ndarray) -> bool:
-    """Whether an exchange keeps the density at `x`, and changes a variable in which modes differ.
+def gain_of_exchange(basin: Basin, differs: np.ndarray) -> float:
+    """The most by which an exchange raises the log density in a basin, or 0 if one keeps it.
 
-    `differs` marks some elements of those variables.
+    An exchange counts only if it takes a variable out of the basin that has an element in the mask
+    `differs`.
     """
+    chain, x = basin.chain, basin.draws[-1]
     matters = np.zeros(x.size, bool)
     for span in chain.spans.values():
         matters[span] = differs[span].any()
-    logp = chain.log_density_at(x)
-    tolerance = 1e-4 + 1e-7 * abs(logp)
+    logp, best = chain.log_density_at(x), -np.inf
     for count, actions in _actions(chain).items():
-        for subset in itertools.islice(_subsets(actions), MOST_TRIALS):
+        pairs = [(i, i + 1) for i in range(min(count - 1, MOST_PAIRS))]
+        trials = itertools.product(itertools.islice(_subsets(actions), MOST_TRIALS), pairs)
+        for subset, pair in trials:
             trial = x.copy()
             for act in subset:
-                act(trial, 0, count - 1)
-            if np.allclose(trial[matters], x[matters]) or not chain.is_within_bounds(trial):
+                act(trial, *pair)
+            has_left = basin.sets_apart(Basin(chain, trial[None]))[matters].any()
+            if not (has_left and chain.is_within_bounds(trial)):
                 continue
-            if abs(chain.log_density_at(chain.wrap_angles(trial)) - logp) < tolerance:
-                return True
-    return False
+            gain = chain.log_density_at(chain.wrap_angles(trial)) - logp
+            if abs(gain) < 1e-4 + 1e-7 * abs(logp):
+                return 0.0
+            best = max(best, gain)
+    return best
 
 
 def _subsets(actions: list[Action]) -> Iterator[tuple[Action, ...]]:

@@ -185,9 +185,10 @@ class Carry(Move[JointChain]):
         intercepts = integers.mean(0) - slopes * reals.mean(0)[drivers]
         weights = explained + 1e-9
         chosen, directions = chain.rng.choice(counts, MAX_COUNTS, p=weights / weights.sum()), []
-        for count in chosen:  # the chords between the thirds of the draws follow a ridge that bends
-            thirds = np.array_split(reals[np.argsort(integers[:, count], kind="stable")], 3)
-            directions += [*np.diff([third.mean(0) for third in thirds], axis=0) * ~is_held]
+        for count in chosen:
+            lower, upper = _outer_chords(reals[np.argsort(integers[:, count], kind="stable")])
+            has_lower_edge = inner[0, count] > chain.integers.density.bounds[0][count]
+            directions += [(lower if has_lower_edge else upper) * ~is_held, upper * ~is_held]
         is_whole = np.repeat(~is_held[drivers[chosen]], 2)
         lines = Lines(np.array(directions), is_whole, drivers, intercepts, slopes)
         pressed_share = ((integers < inner[0]) | (integers > inner[1])).any(1).mean()
@@ -225,6 +226,13 @@ class Carry(Move[JointChain]):
 def _evaluation_work(chain: JointChain) -> float:
     """Building an envelope costs about four times what a sweep spends on a site."""
     return chain.cost + 4 * SITE_WORK * len(chain.density.windowed_elements)
+
+
+def _outer_chords(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The direction of a ridge at each of its ends, which is where this move is made."""
+    few, more = max(len(ordered) // 10, 2), max(len(ordered) * 2 // 5, 4)
+    lower = ordered[few:more].mean(0) - ordered[:few].mean(0)
+    return lower, ordered[-few:].mean(0) - ordered[-more:-few].mean(0)
 
 
 def _rank_scores(draws: np.ndarray) -> np.ndarray:
