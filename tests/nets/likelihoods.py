@@ -76,7 +76,8 @@ def check_case(case, seed=0):
                 if min(sizes) >= LEAST_ESS:
                     break
         try:
-            exact = problem.exact([np.median(draws[name]) for name in problem.names])
+            near = LEVELS if len(problem.names) == 1 else [0.5]  # since a plane costs their square
+            exact = problem.exact([np.quantile(draws[name], near) for name in problem.names])
             for name, (points, levels) in zip(problem.names, exact, strict=True):
                 compare(name, draws[name].values, points, levels)
         except Wrong as error:
@@ -170,7 +171,7 @@ class Problem:
             points = np.searchsorted(cdf, LEVELS)
             return [(points, cdf[points])]
         guesses = [
-            [_coordinate(prior, true), _coordinate(prior, hint)]
+            [_coordinate(prior, value) for value in np.append(true, hint)]
             for (prior, true), hint in zip(self.family.unknowns, hints, strict=True)
         ]
         spans = [prior.span for prior in self.priors]

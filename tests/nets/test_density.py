@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import numpy as np
 import pytest
 
 from pymc_latentslice import CollapsedSlice, WalkerDiscrete
@@ -10,7 +11,7 @@ from pymc_latentslice.density.evaluation.layout import Layout
 from pymc_latentslice.density.evaluation.workspace import Workspace
 from pymc_latentslice.density.factors import additive
 from pymc_latentslice.density.graph import internals
-from pymc_latentslice.density.marginal import density
+from pymc_latentslice.density.marginal import cells
 from pymc_latentslice.density.rewrites import guards
 from tests.nets import random_models
 from tests.nets.arrangements import OWNERS
@@ -73,11 +74,15 @@ def test_long_sums_are_right_and_tables_that_lose_what_they_share_are_caught(mon
     monkeypatch.setattr(random_models, "LENGTHS", [30])
     options = {"wanted": ["seen Normal", "Categorical"], "owners": {CollapsedSlice: lambda v: True}}
     assert sum(check_model(seed, **options)["long sum"] for seed in SEEDS[:15]) > 5
-    monkeypatch.setattr(density, "with_sharing", lambda *tables: sharing._split(*tables)[0])
+    monkeypatch.setattr(cells, "with_sharing", lambda *tables: sharing._split(*tables)[0])
     assert_caught(**options)
 
 
 def test_a_tape_that_trusts_wrong_bounds_is_caught(monkeypatch):
-    bounds = circuit.bounds
-    monkeypatch.setattr(circuit, "bounds", lambda op, low, high: bounds(op, low.clip(0), high))
+    read = circuit.Circuit.read
+
+    def as_if_positive(self, stage, offset, shape, low, high):
+        return read(self, stage, offset, shape, np.maximum(low, 0), high)
+
+    monkeypatch.setattr(circuit.Circuit, "read", as_if_positive)
     assert_caught()

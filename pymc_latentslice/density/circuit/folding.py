@@ -35,7 +35,7 @@ def make_node(store: Store, op: int, operands: np.ndarray) -> int:
         return constant(store, _value(store, op, operands))
     low, high = bounds(store, op, operands)
     if low == high and not (signed_zeros and low == 0 and not ops.GT <= op <= ops.EQ):
-        return constant(store, low)
+        return constant(store, low + 0.0)  # which is never -0
     node = claim(store, op, operands, 0.0)
     if node == store.counts[NODES]:
         if store.counts[IDEAL]:

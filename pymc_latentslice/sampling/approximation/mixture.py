@@ -37,8 +37,9 @@ IDLE_WORK = 3e6
 EVEN_SHARE = 0.1
 MAX_DRAWS = 800
 # For so few elements a map takes a fraction of a second, so it is fitted whenever a tail needs it.
-# That is when the density at some draw is this many nats further above the fit than is usual.
-FEW_ELEMENTS, UNCOVERED = 8, 3.0
+# That is when the density at some draw is further above the fit than is usual, by so many nats and
+# so many more for each element.
+FEW_ELEMENTS, UNCOVERED, UNCOVERED_PER_ELEMENT = 8, 1.5, 0.25
 
 
 @dataclass(eq=False)
@@ -175,8 +176,9 @@ def _hides_a_tail(fit: Student, draws: np.ndarray, logps: np.ndarray) -> bool:
     Moves that follow the fit enter such a place seldom, and stay long. The bulk mixes well all
     the same, so neither the jumps of warm-up nor the effective sample size would show it.
     """
-    ratios = logps - student_log_density(squared_radii(fit, draws), fit.dof, draws.shape[1])
-    return bool(ratios.max() > np.median(ratios) + UNCOVERED)
+    size = draws.shape[1]
+    ratios = logps - student_log_density(squared_radii(fit, draws), fit.dof, size)
+    return bool(ratios.max() > np.median(ratios) + UNCOVERED + UNCOVERED_PER_ELEMENT * size)
 
 
 def _first_run_count(chain: Block) -> int:
