@@ -38,6 +38,17 @@ def _lookup(rows: Variable, facts: Facts) -> _Lookup | None:
     return _Lookup(table, tuple(indices), facts.dims(rows)[:leading]) if leading else None
 
 
+def unravelled(node: Apply, facts: Facts) -> list[Variable] | None:
+    """Rewrite p[z.ravel()].reshape(...) as p[z]. PyTensor 2 turns the second into the first."""
+    lookup, shape = _lookup(node.inputs[0], facts), facts.shape(node.outputs[0])
+    if lookup is None or shape is None or len(lookup.indices) > 1:
+        return None
+    row = facts.dims(lookup.table)[1:]
+    if not row or len(shape) <= len(row) or shape[-len(row) :] != row:
+        return None
+    return [lookup.table[lookup.indices[0].reshape(shape[: -len(row)])]]
+
+
 def on_the_table(node: Apply, facts: Facts) -> list[Variable] | None:
     """Move arithmetic on the rows p[z], or a reduction within them, onto the few rows of p."""
     lookups = {v: found for v in node.inputs if (found := _lookup(v, facts))}

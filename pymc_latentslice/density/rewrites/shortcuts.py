@@ -10,12 +10,13 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op, Variable
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape
 
 from pymc_latentslice.density.graph import internals
 from pymc_latentslice.density.graph.facts import Facts
 from pymc_latentslice.density.graph.model import Term, rewrite_terms
 from pymc_latentslice.density.graph.ops import is_black_box
-from pymc_latentslice.density.rewrites.lookups import on_the_table, one_lookup
+from pymc_latentslice.density.rewrites.lookups import on_the_table, one_lookup, unravelled
 from pymc_latentslice.density.rewrites.tabulated import tabulated_gammaln
 
 _COSTLY = (ps.Log, ps.Log1p, ps.Exp, ps.Sqrt, ps.Sigmoid, ps.Softplus, ps.GammaLn)
@@ -32,6 +33,8 @@ def take_shortcuts(terms: Sequence[Term], facts: Facts) -> list[Term]:
                 return [early]
         if isinstance(node.op, Elemwise | CAReduce) and not is_black_box(node.op):
             return on_the_table(node, facts)
+        if isinstance(node.op, Reshape):
+            return unravelled(node, facts)
         return one_lookup(node, facts) if isinstance(node.op, internals.GATHERS) else None
 
     return rewrite_terms(terms, rule)

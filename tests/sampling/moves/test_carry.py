@@ -180,8 +180,8 @@ def test_a_warm_up_too_short_to_learn_the_move_leaves_no_edges():
 def test_counts_that_prove_driven_only_at_the_last_review_do_not_swell_the_kept_draws(monkeypatch):
     """The move was measured while it had nothing to do, and now it is made in earnest each time."""
 
-    def always_pressed_at_last(chain, driven, inner_ranges=carry._inner_ranges):
-        inner = inner_ranges(chain, driven)
+    def always_pressed_at_last(*arguments, inner_ranges=carry._inner_ranges):
+        inner = inner_ranges(*arguments)
         inner[0], inner[1] = (np.inf if step.tune is False else 0), 1e6
         return inner
 
