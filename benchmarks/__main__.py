@@ -6,7 +6,17 @@ import logging
 import warnings
 from pathlib import Path
 
-from benchmarks import accuracy, calls, field, field_models, growth, report, speed, trap_table
+from benchmarks import (
+    accuracy,
+    calls,
+    field,
+    field_models,
+    growth,
+    large,
+    report,
+    speed,
+    trap_table,
+)
 
 # The latest result of each part, so that some can be measured again without the rest.
 RESULTS = Path(__file__).parents[1] / "build" / "benchmarks.json"
@@ -15,7 +25,7 @@ RESULTS = Path(__file__).parents[1] / "build" / "benchmarks.json"
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     everything = [*speed.LINEUP, "black-boxes", "accuracy", "set-up", "growth"]
-    everything += ["field", "field-set-up", "sums", "traps"]
+    everything += ["field", "field-set-up", "sums", "large", "traps"]
     parser.add_argument("parts", nargs="*", help=f"by default all of: {' '.join(everything)}")
     parser.add_argument("--data", type=Path, help="a folder with the posteriordb JSON files")
     parser.add_argument("--black-box-data", type=Path, help="holds data/ and reference.json")
@@ -37,6 +47,7 @@ def main() -> None:
         "field": field.compare,
         "field-set-up": growth.field_set_up,
         "sums": growth.sums,
+        "large": large.compare,
         "traps": trap_table.compare,
     }
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}

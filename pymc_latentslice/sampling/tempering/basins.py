@@ -103,6 +103,11 @@ class Basin:
         ordered = ~chain.are_labels
         if (is_above := _upper_cluster(draws[:, ordered], chain.are_integers[ordered])) is None:
             return None
+        # Clusters that go with a label, as a count does with its switch, are crossed when it flips.
+        # That depends on no step size, so the chain will go on doing so.
+        labels = draws[:, chain.are_labels]
+        if (np.abs(labels[is_above].mean(0) - labels[~is_above].mean(0)) > 0.9).any():
+            return None
         is_here = is_above == is_above[-1]
         here, there = (
             replace(
