@@ -50,7 +50,8 @@ class LoneSites:
         tops = circuit.reduce_groups(
             ops.TOP, values[is_possible], table[is_possible], count, circuit.impossible
         )
-        shares = np.where(is_possible, circuit.one, circuit.zero)
+        shares: Nodes = np.full(len(values), circuit.zero)
+        shares[is_possible] = circuit.one
         shares[is_open] = circuit.apply(ops.SHARE, values[is_open], tops[table[is_open]])
         sums = circuit.reduce_groups(ops.SUM, shares[is_open], table[is_open], count, circuit.one)
         masses = circuit.apply(ops.JOIN, circuit.apply(ops.LOG, sums), tops)

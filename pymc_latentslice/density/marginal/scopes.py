@@ -34,7 +34,7 @@ class Scopes:
 
     @property
     def is_unary(self) -> np.ndarray:
-        return (self.sites[:, 1:] < 0).all(1)
+        return (self.sites >= 0).sum(1) == 1
 
     def cells_of(self, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each cell of `tables`, its table's position in that list, and its own index."""

@@ -60,7 +60,7 @@ class Basin:
 
     def sets_apart(self, other: "Basin") -> np.ndarray:
         """For each element, whether all the draws of `other` lie outside this basin's range."""
-        return _is_outside(other.draws, self.draws).all(0)
+        return np.asarray(_is_outside(other.draws, self.draws).all(0))
 
     def holds(self, other: "Basin") -> bool:
         """The same, with the labels as they are.
